@@ -1,0 +1,1 @@
+"""Differentiable sheaf layers for PyTorch and PyTorch Geometric."""
