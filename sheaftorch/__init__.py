@@ -1,1 +1,28 @@
 """Differentiable sheaf layers for PyTorch and PyTorch Geometric."""
+
+import importlib
+from types import ModuleType
+
+from . import core, spectral
+from .core import *  # noqa: F403
+from .kernels import backend
+from .spectral import *  # noqa: F403
+
+__version__ = "0.1.0"
+
+# Imported on first use: PyG and matplotlib take seconds.
+_SUBPACKAGES = ("data", "distributed", "learning", "nn", "plot", "sampling")
+
+__all__ = ["backend"]
+__all__ += core.__all__
+__all__ += spectral.__all__
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name in _SUBPACKAGES:
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted([*globals(), *_SUBPACKAGES])

@@ -1,0 +1,7 @@
+"""Topologies, sheaves and their Laplacians."""
+
+from .laplacian import Laplacian
+from .sheaf import Sheaf
+from .topology import Topology
+
+__all__ = ["Laplacian", "Sheaf", "Topology"]

@@ -1,0 +1,149 @@
+"""A validated edge list, and the index work that does not depend on stalk sizes."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..kernels.memory import check_fits
+from ..kernels.pattern import segment_starts
+from ..kernels.tracing import cached_index, index_work
+
+
+class Incidence(NamedTuple):
+    """The Laplacian's block rows: each node's diagonal block, then one block per half-edge."""
+
+    row_ptr: Tensor  # [N + 1]
+    row: Tensor  # [N + 2E]
+    col: Tensor  # [N + 2E]
+    half_edge: Tensor  # [N + 2E]: each block's half-edge; negative on the diagonal
+
+
+class Graph:
+    """Edges exactly as given. Half-edge `2e` leaves the first node of edge `e`, `2e + 1` the other.
+
+    The arguments are trusted and kept, not copied: `Topology` is the checked way in.
+    """
+
+    def __init__(
+        self,
+        edge_index: Tensor,
+        num_nodes: int,
+        batch: Tensor | None = None,
+        num_graphs: int | None = None,
+        *,
+        may_have_loops: bool = True,
+    ) -> None:
+        self.edge_index, self.num_nodes = edge_index, num_nodes
+        self.batch, self.num_graphs = batch, num_graphs
+        self.may_have_loops = may_have_loops
+        self.cache: dict[str, Any] = {}
+
+    @property
+    def num_edges(self) -> int:
+        return self.edge_index.shape[1]
+
+    @property
+    def device(self) -> torch.device:
+        return self.edge_index.device
+
+    @cached_index
+    def half_edges(self) -> Tensor:
+        """`[2, 2E]`: the node that each half-edge leaves, and the node that it reaches."""
+        first, second = self.edge_index[0], self.edge_index[1]
+        return torch.stack([first, second, second, first]).view(2, 2, -1).mT.flatten(1)
+
+    @cached_index
+    def edge_of_half(self) -> Tensor:
+        return torch.arange(2 * self.num_edges, device=self.device) // 2
+
+    @cached_index
+    def incidence(self) -> Incidence:
+        check_fits(
+            48 * (self.num_nodes + 2 * self.num_edges),
+            self.device,
+            f"The index of a graph with {self.num_nodes:,} nodes",
+            "Number the nodes from 0 without gaps, or use st.distributed.",
+        )
+        nodes = torch.arange(self.num_nodes, device=self.device)
+        row, order = torch.cat([nodes, self.half_edges[0]]).sort(stable=True)
+        col = torch.cat([nodes, self.half_edges[1]]).index_select(0, order)
+        return Incidence(segment_starts(row, self.num_nodes), row, col, order - self.num_nodes)
+
+    @cached_index
+    def slot_of_half(self) -> Tensor:
+        """Each half-edge's off-diagonal block in `incidence`."""
+        order = self.incidence.half_edge + self.num_nodes
+        slots = torch.arange(order.shape[0], device=self.device)
+        return torch.empty_like(order).scatter(0, order, slots)[self.num_nodes :]
+
+    @cached_index
+    def gram_terms(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Half-edges `h` and `h'` of each product `B_hᵀ B_h'` in `BᵀB`, and its block."""
+        half = torch.arange(2 * self.num_edges, device=self.device)
+        diagonal = self.incidence.row_ptr.index_select(0, self.half_edges[0])
+        pairs = (half, half), (half, half ^ 1), (diagonal, self.slot_of_half)
+        left, right, slot = (torch.stack(pair, 1).view(-1) for pair in pairs)
+        return left, right, slot
+
+    @index_work
+    def to(self, device: torch.device) -> Graph:
+        if device == self.device:
+            return self
+        batch = None if self.batch is None else self.batch.to(device)
+        return Graph(
+            self.edge_index.to(device),
+            self.num_nodes,
+            batch,
+            self.num_graphs,
+            may_have_loops=self.may_have_loops,
+        )
+
+
+class SimpleGraph(Graph):
+    """An edge list read as an undirected simple graph, ordered by `(i, j)` with `i < j`.
+
+    Attributes:
+        kept: The given columns that are no self-loops, or `None` for all.
+        merged: The edge that each kept column went into.
+    """
+
+    @index_work
+    def __init__(self, given: Graph) -> None:
+        pairs, self.num_given = given.edge_index, given.num_edges
+        self.kept: Tensor | None = None
+        if given.may_have_loops:
+            self.kept = (pairs[0] != pairs[1]).nonzero().view(-1)
+            pairs = pairs.index_select(1, self.kept)
+        base = max(given.num_nodes, 1)
+        keys = torch.minimum(pairs[0], pairs[1]) * base + torch.maximum(pairs[0], pairs[1])
+        # Sorting and unique_consecutive is several times faster than torch.unique.
+        keys, order = keys.sort()
+        keys, merged, self.repeats = keys.unique_consecutive(
+            return_inverse=True, return_counts=True
+        )
+        self.merged = torch.empty_like(merged).scatter_(0, order, merged)
+        low = keys // base
+        edge_index = torch.stack([low, keys - low * base])
+        super().__init__(
+            edge_index, given.num_nodes, given.batch, given.num_graphs, may_have_loops=False
+        )
+
+    def drop_loops(self, per_column: Tensor, name: str) -> Tensor:
+        """The rows of `per_column` that belong to no self-loop."""
+        if not isinstance(per_column, Tensor):
+            raise TypeError(f"{name} must be a tensor, not {type(per_column).__name__}.")
+        if per_column.ndim == 0 or per_column.shape[0] != self.num_given:
+            raise ValueError(
+                f"{name} has shape {list(per_column.shape)}, but edge_index has "
+                f"{self.num_given} columns. Give one row per column."
+            )
+        return per_column if self.kept is None else per_column.index_select(0, self.kept)
+
+    def merge_edge_attr(self, edge_attr: Tensor, name: str = "edge_attr") -> Tensor:
+        """One row per edge: the mean of the rows of the columns merged into it."""
+        rows = self.drop_loops(edge_attr, name)
+        sums = rows.new_zeros((self.num_edges, *rows.shape[1:])).index_add(0, self.merged, rows)
+        return sums / self.repeats.view(-1, *[1] * (rows.ndim - 1))

@@ -1,0 +1,246 @@
+"""Reading maps, stalk sizes and metrics in the forms that users give them."""
+
+from collections.abc import Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..kernels.memory import check_fits
+from ..kernels.tracing import can_check_values, unwrap
+from ..linalg.blocks import Blocks
+from ..linalg.layout import Layout
+from ..linalg.metric import Metric
+from ..linalg.shapes import Shapes
+from .graph import Graph
+from .structure import Structure
+from .topology import read_count, read_index
+
+
+def read_floats(
+    values: Sequence[Any],
+    name: str,
+    device: torch.device | None = None,
+    dtype: torch.dtype | None = None,
+) -> list[Tensor]:
+    """Tensors, arrays and nested lists as tensors of one floating dtype, on one device.
+
+    By default these follow the tensors and arrays; lists and integers adapt to them.
+    """
+    tensors, dtypes = [], set()
+    for value in values:
+        if isinstance(value, Tensor):
+            tensor, device = value, device or value.device
+        else:
+            try:
+                tensor = torch.from_numpy(np.array(value))
+            except (TypeError, ValueError) as error:
+                raise TypeError(f"{name} must hold arrays of numbers: {error}") from None
+        if tensor.is_complex():
+            raise TypeError(f"{name} must be real, but is {tensor.dtype}.")
+        if tensor.is_floating_point() and isinstance(value, Tensor | np.ndarray):
+            dtypes.add(tensor.dtype)
+        tensors.append(tensor)
+    dtype = dtype or (reduce(torch.promote_types, dtypes) if dtypes else torch.get_default_dtype())
+    return [tensor.to(device, dtype) for tensor in tensors]
+
+
+def ndim(value: Any) -> int:
+    return value.ndim if isinstance(value, Tensor) else np.ndim(value)
+
+
+def is_array(value: Any) -> bool:
+    return isinstance(value, Tensor) or (isinstance(value, np.ndarray) and value.dtype != object)
+
+
+def read_matrices(
+    matrices: Any, name: str, device: torch.device | None = None, dtype: torch.dtype | None = None
+) -> Blocks:
+    """A copy of `[n, rows, cols]`, or of `n` matrices of any shapes."""
+    if not is_array(matrices) and len(matrices) > 0:
+        tensors = read_floats(list(matrices), name, device, dtype)
+        for position, matrix in enumerate(tensors):
+            if matrix.ndim != 2:
+                raise ValueError(
+                    f"{name} must hold matrices, but item {position} has shape "
+                    f"{list(matrix.shape)}."
+                )
+        return Blocks.from_list(tensors)
+    stack = read_floats([matrices], name, device, dtype)[0]
+    stack = stack.view(0, 0, 0) if stack.shape == (0,) else stack
+    if stack.ndim != 3:
+        raise ValueError(f"{name} must be [n, rows, cols] or n matrices, not {list(stack.shape)}.")
+    if stack.numel() > 1 << 28:
+        remedy = "Use smaller stalks, or a Representation."
+        check_fits(stack.numel() * stack.element_size(), stack.device, name, remedy)
+    return Blocks.from_tensor(stack.clone(memory_format=torch.contiguous_format))
+
+
+def read_maps(maps: Any, num_edges: int) -> Blocks:
+    """`[E, 2, d_e, d_v]`, or `E` pairs, as one matrix per half-edge."""
+    if not hasattr(maps, "__len__"):
+        raise TypeError(f"maps must be a tensor or a sequence of pairs, not {type(maps).__name__}.")
+    if is_array(maps) and (maps.ndim != 4 or maps.shape[1] != 2):
+        raise ValueError(
+            f"maps must have shape [E, 2, d_e, d_v], but has {list(maps.shape)}. For one map per "
+            "directed edge, use Sheaf.from_half_edges."
+        )
+    if len(maps) != num_edges:
+        raise ValueError(
+            f"maps has {len(maps)} pairs, but edge_index has {num_edges} edges. Give one pair each."
+        )
+    if is_array(maps):
+        return read_matrices(maps.reshape(2 * num_edges, *maps.shape[2:]), "maps")
+    for edge, pair in enumerate(maps):
+        if not hasattr(pair, "__len__") or len(pair) != 2:
+            raise ValueError(f"maps must hold pairs (F_i, F_j), but that of edge {edge} is none.")
+    return read_matrices([matrix for pair in maps for matrix in pair], "maps (two per edge)")
+
+
+def name_edge(graph: Graph, edge: int) -> str:
+    return f"edge {edge} {tuple(graph.edge_index[:, edge].tolist())}"
+
+
+def first_true(mask: Tensor) -> int | None:
+    return int(mask.nonzero()[0]) if mask.any() else None
+
+
+def read_stalk_dims(dims: Any, count: int, device: torch.device, kind: str) -> Layout:
+    """One dimension for all, or one for each `kind` ("node" or "edge")."""
+    name = f"{kind}_stalk_dims"
+    if ndim(dims) == 0:
+        return Layout.uniform(count, read_count(dims, name), device)
+    dims = read_index(dims, name, device)
+    if dims.shape != (count,):
+        raise ValueError(f"{name} has shape {list(dims.shape)}, but there are {count} {kind}s.")
+    for at in (int(dims.argmin()), int(dims.argmax())) if count else ():
+        read_count(int(dims[at]), f"{name} of {kind} {at}")
+    return Layout.of(dims)
+
+
+def check_map_shapes(structure: Structure, shapes: Shapes) -> None:
+    """Raise unless maps of these shapes fit the stalks."""
+    wanted = structure.map_shapes
+    if not (shapes.rows.equals(wanted.rows) and shapes.cols.equals(wanted.cols)):
+        found, needed = (torch.stack([s.rows.dims, s.cols.dims], 1) for s in (shapes, wanted))
+        half, graph = int((found != needed).any(1).nonzero()[0]), structure.graph
+        raise ValueError(
+            f"The map of node {int(graph.half_edges[0, half])} on {name_edge(graph, half // 2)} "
+            f"is {found[half].tolist()}, but the stalks call for {needed[half].tolist()}. To "
+            "change the stalks, build a new Sheaf."
+        )
+
+
+def infer_structure(graph: Graph, shapes: Shapes, nodes: Layout | None) -> Structure:
+    """The stalks that maps of these shapes imply, checked against `nodes` if given."""
+    if shapes.rows.dim is not None:
+        edges = Layout.uniform(graph.num_edges, shapes.rows.dim, graph.device)
+    else:
+        first, second = shapes.rows.dims.view(-1, 2).unbind(1)
+        if (edge := first_true(first != second)) is not None:
+            raise ValueError(
+                f"The maps of {name_edge(graph, edge)} have {int(first[edge])} and "
+                f"{int(second[edge])} rows. Both must map into the same edge stalk."
+            )
+        edges = Layout.of(first)
+    width = shapes.cols.dim
+    if width is not None and (nodes is None or nodes.dim == width):
+        return Structure(graph, Layout.uniform(graph.num_nodes, width, graph.device), edges)
+    source, widths = graph.half_edges[0], shapes.cols.dims
+    unknown = widths.new_full((graph.num_nodes,), -1)
+    dims = unknown.scatter_reduce(0, source, widths, "amax") if nodes is None else nodes.dims
+    if (half := first_true(dims[source] != widths)) is not None:
+        node, other = int(source[half]), "another of its maps" if nodes is None else "its stalk"
+        raise ValueError(
+            f"The dimension of node {node} is in dispute: its map on {name_edge(graph, half // 2)} "
+            f"has {int(widths[half])} columns, but {other} has {int(dims[node])}. Every map of a "
+            "node needs one column per stalk coordinate."
+        )
+    if (isolated := first_true(dims < 0)) is not None:
+        raise ValueError(
+            f"node {isolated} has no edges and the other stalks differ in size, so its dimension "
+            "is unknown. Give node_stalk_dims."
+        )
+    return Structure(graph, nodes or Layout.of(dims), edges)
+
+
+def _first_block(bad_values: Tensor, shapes: Shapes) -> int | None:
+    entry = first_true(bad_values)
+    return None if entry is None else int((shapes.storage.ptr <= entry).sum()) - 1
+
+
+def check_finite_maps(graph: Graph, maps: Blocks) -> None:
+    values = maps.values.detach()
+    # The sum is the cheap test; it can overflow on finite values, so only the search decides.
+    if can_check_values() and not values.sum().isfinite():
+        half = _first_block(~values.isfinite(), maps.shapes)
+        if half is not None:
+            raise ValueError(
+                f"maps must be finite, but that of node {int(graph.half_edges[0, half])} on "
+                f"{name_edge(graph, half // 2)} holds NaN or infinity."
+            )
+
+
+def read_metric(metric: Any, layout: Layout, dtype: torch.dtype, kind: str, check: bool) -> Metric:
+    """Weights `[n]`, matrices `[n, d, d]` or `n` matrices, on each `kind` ("node" or "edge")."""
+    if metric is None:
+        return Metric(layout)
+    name, check = f"{kind}_metric", check and can_check_values()
+    if isinstance(metric, Blocks):
+        return _read_metric_matrices(metric.to(layout.device, dtype), layout, kind, check)
+    sized = metric.ndim > 0 if is_array(metric) else hasattr(metric, "__len__")
+    if not sized or len(metric) != layout.count:
+        raise ValueError(
+            f"{name} must hold one weight or matrix for each of the {layout.count} {kind}s, but "
+            f"has {len(metric) if sized else 'a single number'}."
+        )
+    if layout.count == 0:
+        return Metric(layout)
+    if ndim(metric[0]) > 0:
+        given = read_matrices(metric, name, layout.device, dtype)
+        return _read_metric_matrices(given, layout, kind, check)
+    if isinstance(metric[0], Tensor) and not is_array(metric):
+        metric = torch.stack(list(metric))
+    weights = read_floats([metric], name, layout.device, dtype)[0]
+    if check and (at := first_true(~((weights > 0) & weights.isfinite()))) is not None:
+        raise ValueError(
+            f"{name} must be positive definite and finite, but {kind} {at} has weight "
+            f"{weights[at].item()}."
+        )
+    return Metric(layout, weights.clone())
+
+
+def _read_metric_matrices(given: Blocks, layout: Layout, kind: str, check: bool) -> Metric:
+    name = f"{kind}_metric"
+    if not (given.rows.equals(layout) and given.cols.equals(layout)):
+        at = first_true((given.rows.dims != layout.dims) | (given.cols.dims != layout.dims))
+        raise ValueError(
+            f"{name} of {kind} {at} is {int(given.rows.dims[at])} × {int(given.cols.dims[at])}, "
+            f"but its stalk has dimension {int(layout.dims[at])}."
+        )
+    matrices = Blocks(given.values, Shapes(layout, layout))
+    if check:
+        _check_positive_definite(matrices.like(unwrap(matrices.values.detach())), kind)
+    # Exactly symmetric from here on, and so is its gradient.
+    return Metric(layout, matrices.like((matrices.values + matrices.mT.values) / 2))
+
+
+def _check_positive_definite(matrices: Blocks, kind: str) -> None:
+    tolerance = torch.finfo(matrices.values.dtype).eps ** 0.5
+    for index, stack in matrices.groups():
+        wide = stack.to(torch.promote_types(stack.dtype, torch.float32))
+        scale = wide.diagonal(dim1=1, dim2=2).abs().sqrt()
+        allowed = tolerance * scale[:, :, None] * scale[:, None, :]
+        faults = {
+            "holds NaN or infinity": ~wide.isfinite().flatten(1).all(1),
+            "is not symmetric": ((wide - wide.mT).abs() > allowed).flatten(1).any(1),
+            "is not positive definite": torch.linalg.cholesky_ex(wide).info != 0,
+        }
+        for fault, found in faults.items():
+            if (at := first_true(found)) is not None:
+                raise ValueError(
+                    f"{kind}_metric of {kind} {int(index[at])} {fault}. A metric must be "
+                    "symmetric positive definite."
+                )

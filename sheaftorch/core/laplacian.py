@@ -1,0 +1,115 @@
+"""The sheaf Laplacian."""
+
+from __future__ import annotations
+
+import math
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+from torch import Tensor
+
+from .. import kernels
+from ..linalg.blocks import Blocks
+from ..linalg.operator import Operator
+from ..linalg.sparse import BlockSparse
+from .assembly import assemble
+
+if TYPE_CHECKING:
+    import scipy.sparse
+
+    from .sheaf import Sheaf
+
+
+def check_normalization(normalization: Any, degree_shift: Any) -> None:
+    if normalization not in (None, "sym", "rw"):
+        raise ValueError(f'normalization must be None, "sym" or "rw", but is {normalization!r}.')
+    if not isinstance(degree_shift, float | int | Real):
+        raise TypeError(f"degree_shift must be a number, not {type(degree_shift).__name__}.")
+    if not 0 <= float(degree_shift) < math.inf:
+        raise ValueError(f"degree_shift must be finite and not negative, but is {degree_shift}.")
+
+
+class Laplacian(Operator):
+    r"""A block-sparse sheaf Laplacian, differentiable in the maps and metrics.
+
+    Made by [`Sheaf.laplacian`][sheaftorch.Sheaf.laplacian], which gives the formulas.
+
+    Attributes:
+        sheaf: The sheaf that it was assembled from.
+        normalization: `None`, `"sym"` or `"rw"`.
+        degree_shift: What was added to the degree blocks before normalising.
+
+    Example:
+        >>> L = Sheaf.from_graph(torch.tensor([[0, 1], [1, 2]])).laplacian()
+        >>> L @ torch.tensor([0.0, 1.0, 3.0])
+        tensor([-1., -1.,  2.])
+    """
+
+    def __init__(
+        self, sheaf: Sheaf, normalization: str | None = None, degree_shift: float = 0.0
+    ) -> None:
+        check_normalization(normalization, degree_shift)
+        structure = sheaf.structure
+        self.sheaf, self.normalization, self.degree_shift = (
+            sheaf,
+            normalization,
+            float(degree_shift),
+        )
+        self.dim, self.dtype, self.device = sheaf.total_dim, sheaf.dtype, sheaf.device
+        self.num_graphs, self.row_graph = sheaf.num_graphs, structure.row_graph
+        self.spectral_bound = None if normalization is None else 2.0
+        sparsity = structure.laplacian  # first, as it refuses sizes that cannot fit
+        values, self.whitening = assemble(
+            structure,
+            sheaf.map_blocks,
+            sheaf.node_product,
+            sheaf.edge_product,
+            normalization,
+            self.degree_shift,
+        )
+        self.symmetric = BlockSparse(sparsity, values, symmetric=True)
+
+    def step(
+        self,
+        x: Tensor,
+        scale: float = 1.0,
+        shift: float = 0.0,
+        z: Tensor | None = None,
+        z_scale: float = 1.0,
+    ) -> Tensor:
+        return self.symmetric.step(x, scale, shift, z, z_scale)
+
+    def whitened_series(
+        self, x: Tensor, coefficients: Tensor, recurrence: kernels.Recurrence
+    ) -> Tensor:
+        matrix = self.symmetric
+        return kernels.series(matrix.pattern, matrix.values, x, coefficients, recurrence)
+
+    def diagonal_blocks(self) -> Blocks:
+        diagonal = self.symmetric.blocks.select(self.symmetric.pattern.row_ptr[:-1])
+        return Blocks(diagonal.values, self.sheaf.structure.node_shapes)
+
+    def to(self, *args: Any, **kwargs: Any) -> Laplacian:
+        """On another device or in another dtype, assembled again from the maps."""
+        return Laplacian(self.sheaf.to(*args, **kwargs), self.normalization, self.degree_shift)
+
+    def _matrix(self) -> BlockSparse:
+        if self.whitening is None:
+            return self.symmetric
+        return self.symmetric.between(self.whitening[1], self.whitening[0])
+
+    def to_dense(self) -> Tensor:
+        """The matrix `[D, D]`, differentiable."""
+        return self._matrix().to_dense()
+
+    def to_sparse(self) -> Tensor:
+        """The matrix as a coalesced sparse COO tensor, differentiable."""
+        return self._matrix().to_sparse()
+
+    def to_scipy(self) -> scipy.sparse.csr_array:
+        """A detached copy of the matrix."""
+        return self._matrix().to_scipy()
+
+    def __repr__(self) -> str:
+        shift = f", degree_shift={self.degree_shift:g}" if self.degree_shift else ""
+        return f"Laplacian({self.sheaf!r}, normalization={self.normalization!r}{shift})"

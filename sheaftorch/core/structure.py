@@ -1,0 +1,96 @@
+"""A sheaf without its numbers: the graph, the stalk sizes, and the index work they imply."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..kernels import Contraction
+from ..kernels.memory import check_fits
+from ..kernels.tracing import cached_index
+from ..linalg.layout import Layout
+from ..linalg.shapes import Shapes, plan_products
+from ..linalg.sparse import Sparsity
+from .graph import Graph
+
+
+class Structure:
+    """Shared by sheaves that differ in maps or metrics alone. It caches indices, never values."""
+
+    def __init__(self, graph: Graph, nodes: Layout, edges: Layout) -> None:
+        self.graph, self.nodes, self.edges = graph, nodes, edges
+        self.cache: dict[str, Any] = {}
+
+    @staticmethod
+    def uniform(graph: Graph, node_dim: int, edge_dim: int) -> Structure:
+        nodes = Layout.uniform(graph.num_nodes, node_dim, graph.device)
+        return Structure(graph, nodes, Layout.uniform(graph.num_edges, edge_dim, graph.device))
+
+    def to(self, device: torch.device) -> Structure:
+        if device == self.graph.device:
+            return self
+        return Structure(self.graph.to(device), self.nodes.to(device), self.edges.to(device))
+
+    @cached_index
+    def map_shapes(self) -> Shapes:
+        """Each half-edge's map."""
+        graph = self.graph
+        return Shapes(self.edges.select(graph.edge_of_half), self.nodes.select(graph.half_edges[0]))
+
+    @cached_index
+    def node_shapes(self) -> Shapes:
+        """A square block on each node."""
+        return Shapes(self.nodes, self.nodes)
+
+    @cached_index
+    def row_graph(self) -> Tensor | None:
+        """Each signal row's graph in a batch."""
+        return None if self.graph.batch is None else self.nodes.spread(self.graph.batch)
+
+    @cached_index
+    def coboundary(self) -> Sparsity:
+        """Two blocks a row, in the order of the half-edges."""
+        graph = self.graph
+        row_ptr = 2 * torch.arange(graph.num_edges + 1, device=graph.device)
+        return Sparsity(row_ptr, graph.edge_of_half, graph.half_edges[0], self.edges, self.nodes)
+
+    @cached_index
+    def laplacian(self) -> Sparsity:
+        row_ptr, row, col, _ = self.graph.incidence
+        sparsity = Sparsity(row_ptr, row, col, self.nodes, self.nodes)
+        check_fits(
+            4 * sparsity.pattern.num_values,
+            self.graph.device,
+            "The blocks of this Laplacian",
+            "Use smaller stalks, a Representation, or st.distributed.",
+        )
+        return sparsity
+
+    @cached_index
+    def gram_plan(self) -> Contraction:
+        """The Laplacian's blocks `Σ B_hᵀ B_h'`."""
+        left, right, slot = self.graph.gram_terms
+        out = self.laplacian.shapes, slot
+        return plan_products(
+            (self.map_shapes, left), (self.map_shapes, right), out, transpose_left=True
+        )
+
+    @cached_index
+    def degree_plan(self) -> Contraction:
+        """Its diagonal blocks alone."""
+        maps, out = (self.map_shapes, None), (self.node_shapes, self.graph.half_edges[0])
+        return plan_products(maps, maps, out, transpose_left=True)
+
+    @cached_index
+    def node_side_plan(self) -> Contraction:
+        """Each map times a square block of its node."""
+        maps = self.map_shapes, None
+        return plan_products(maps, (self.node_shapes, self.graph.half_edges[0]), maps)
+
+    @cached_index
+    def edge_side_plan(self) -> Contraction:
+        """A square block of its edge times each map."""
+        maps = self.map_shapes, None
+        return plan_products((Shapes(self.edges, self.edges), self.graph.edge_of_half), maps, maps)

@@ -1,0 +1,225 @@
+"""The checked way from a user's `edge_index` to a graph."""
+
+from __future__ import annotations
+
+import operator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..kernels.tracing import index_work, unwrap
+from .graph import Graph, SimpleGraph
+
+MAX_NODES = 2**31 - 1  # so that a pair of nodes fits one 64-bit sorting key
+
+
+class Topology:
+    """A graph, copied, validated and indexed once. It is accepted wherever `edge_index` is.
+
+    Give a layer a `Topology` to skip the comparison with the last `edge_index`, to avoid a
+    synchronisation on a GPU, and to compile with `fullgraph=True`.
+
+    Args:
+        edge_index: Integers `[2, E]`.
+        num_nodes: By default the length of `batch`, or else one more than the largest index.
+        batch: Each node's graph `[N]`, sorted, as PyG's `DataLoader` gives it.
+
+    Example:
+        >>> st.Topology(torch.tensor([[0, 1], [1, 0]]), num_nodes=3)
+        Topology(num_nodes=3, num_edges=2)
+    """
+
+    def __init__(self, edge_index: Any, num_nodes: int | None = None, *, batch: Any = None) -> None:
+        self._given = read_graph(edge_index, num_nodes, batch)
+        self._simple = SimpleGraph(self._given)
+        # Done now, so that a compiled layer finds it ready.
+        _ = self._simple.incidence
+
+    @property
+    def edge_index(self) -> Tensor:
+        """The edges as they were given."""
+        return self._given.edge_index.clone()
+
+    @property
+    def num_nodes(self) -> int:
+        return self._given.num_nodes
+
+    @property
+    def num_edges(self) -> int:
+        return self._given.num_edges
+
+    @property
+    def batch(self) -> Tensor | None:
+        return None if self._given.batch is None else self._given.batch.clone()
+
+    @property
+    def num_graphs(self) -> int | None:
+        """The number of graphs, or `None` without a batch."""
+        return self._given.num_graphs
+
+    @property
+    def device(self) -> torch.device:
+        return self._given.device
+
+    def to(self, device: torch.device | str) -> Topology:
+        """The same graph on another device."""
+        return Topology(self._given.edge_index.to(device), self.num_nodes, batch=self._given.batch)
+
+    def locality_order(self) -> Tensor:
+        """A node order that puts neighbours close together, by reverse Cuthill-McKee.
+
+        Products are faster after `sheaf.subgraph(order)` if the graph has locality, as meshes
+        and nearest-neighbour graphs do, but arrived shuffled. A batch's graphs keep their places.
+        """
+        from scipy.sparse import csr_array
+        from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+        if self.num_nodes == 0:
+            return self._given.edge_index.new_zeros(0)
+        row_ptr, _, col, _ = (index.cpu().numpy() for index in self._simple.incidence)
+        adjacency = csr_array((np.ones(len(col), bool), col, row_ptr), (self.num_nodes,) * 2)
+        order = reverse_cuthill_mckee(adjacency, symmetric_mode=True).astype(np.int64)
+        nodes, batch = torch.from_numpy(order).to(self.device), self._given.batch
+        return nodes if batch is None else nodes[batch[nodes].argsort(stable=True)]
+
+    def __repr__(self) -> str:
+        graphs = "" if self.num_graphs is None else f", num_graphs={self.num_graphs}"
+        return f"Topology(num_nodes={self.num_nodes}, num_edges={self.num_edges}{graphs})"
+
+
+def read_index(index: Any, name: str, device: torch.device | None = None) -> Tensor:
+    """A private int64 copy of integers given as a tensor, an array or a list."""
+    if isinstance(index, Tensor):
+        if index.layout != torch.strided:
+            raise TypeError(f"{name} must be a dense tensor of indices, not {index.layout}.")
+        # PyG's EdgeIndex and Index wrap a plain tensor.
+        index = unwrap(index.as_tensor() if hasattr(index, "as_tensor") else index)
+    else:
+        array = np.array(index)
+        if array.dtype.kind not in "iufb":
+            raise TypeError(f"{name} must hold integers, but is a {type(index).__name__}.")
+        index = torch.from_numpy(array)
+    if index.numel() and (index.is_floating_point() or index.dtype == torch.bool):
+        raise TypeError(f"{name} must hold integers, but is {index.dtype}. Use .long().")
+    return index.to(device, torch.int64, copy=True, memory_format=torch.contiguous_format)
+
+
+def read_count(count: Any, name: str) -> int:
+    try:
+        count = operator.index(count)
+    except TypeError:
+        raise TypeError(f"{name} must be an integer, but is {count!r}.") from None
+    if not 0 <= count <= MAX_NODES:
+        raise ValueError(f"{name} must lie between 0 and {MAX_NODES:,}, but is {count:,}.")
+    return count
+
+
+def _read_batch(batch: Any, pairs: Tensor, num_nodes: int) -> tuple[Tensor, int]:
+    batch = read_index(batch, "batch", pairs.device)
+    if batch.shape != (num_nodes,):
+        raise ValueError(
+            f"batch must give the graph of each of the {num_nodes} nodes, but has shape "
+            f"{list(batch.shape)}."
+        )
+    steps_down = batch.diff(prepend=batch.new_zeros(1)) < 0
+    if steps_down.any():
+        node = int(steps_down.nonzero()[0])
+        raise ValueError(
+            f"batch must be sorted and not negative, but node {node} is in graph "
+            f"{int(batch[node])}. Number the nodes graph after graph."
+        )
+    crossing = batch[pairs[0]] != batch[pairs[1]]
+    if crossing.any():
+        edge = int(crossing.nonzero()[0])
+        raise ValueError(
+            f"edge {edge} {tuple(pairs[:, edge].tolist())} joins graphs "
+            f"{tuple(batch[pairs[:, edge]].tolist())} of the batch. Edges must stay in one graph."
+        )
+    return batch, read_count(int(batch[-1]) + 1 if num_nodes else 0, "The number of graphs")
+
+
+def _matches(topology: Topology, num_nodes: int | None, batch: Any) -> bool:
+    """Whether the topology serves as it is; it cannot when a batch is given beside it."""
+    if num_nodes is not None and num_nodes != topology.num_nodes:
+        raise ValueError(
+            f"The Topology has {topology.num_nodes} nodes, but {num_nodes} were given. Build it "
+            f"with num_nodes={num_nodes}."
+        )
+    return batch is None
+
+
+@index_work
+def read_graph(edge_index: Any, num_nodes: int | None = None, batch: Any = None) -> Graph:
+    """The edges as given. Indices are always checked, since kernels trust them."""
+    if isinstance(edge_index, Topology):
+        if _matches(edge_index, num_nodes, batch):
+            return edge_index._given
+        edge_index, num_nodes = edge_index._given.edge_index, edge_index.num_nodes
+    pairs = read_index(edge_index, "edge_index")
+    if pairs.shape == (0,):
+        pairs = pairs.view(2, 0)
+    if pairs.ndim != 2 or pairs.shape[0] != 2:
+        hint = " Transpose it." if pairs.ndim == 2 and pairs.shape[1] == 2 else ""
+        raise ValueError(f"edge_index must have shape [2, E], but has {list(pairs.shape)}.{hint}")
+    lowest, highest, has_loops = 0, -1, 0
+    if pairs.numel():
+        extremes = [*pairs.aminmax(), (pairs[0] == pairs[1]).any().long()]
+        lowest, highest, has_loops = torch.stack(extremes).tolist()
+    if num_nodes is None:
+        num_nodes = min(max(highest + 1, 0), MAX_NODES) if batch is None else len(batch)
+    num_nodes = read_count(num_nodes, "num_nodes")
+    if lowest < 0 or highest >= num_nodes:
+        edge = int(((pairs < 0) | (pairs >= num_nodes)).any(0).nonzero()[0])
+        raise ValueError(
+            f"edge_index is out of range: edge {edge} is {tuple(pairs[:, edge].tolist())}, but "
+            f"the {num_nodes} nodes are numbered from 0 to {num_nodes - 1}."
+        )
+    batch, num_graphs = (None, None) if batch is None else _read_batch(batch, pairs, num_nodes)
+    return Graph(pairs, num_nodes, batch, num_graphs, may_have_loops=bool(has_loops))
+
+
+def _same_index(given: Any, kept: Tensor | None) -> bool:
+    if given is None or kept is None:
+        return given is kept
+    return (
+        type(given) is Tensor
+        and given.layout == torch.strided
+        and given.dtype in (torch.int64, torch.int32)
+        and given.device == kept.device
+        and torch.equal(unwrap(given), kept)
+    )
+
+
+# The last raw graph, shared by all layers. It is replaced whole, so threads need no lock.
+_last: tuple[Graph, SimpleGraph] | None = None
+
+
+@torch.compiler.disable
+@index_work
+def _read_simple_graph(edge_index: Any, num_nodes: int | None, batch: Any) -> SimpleGraph:
+    global _last
+    last = _last
+    # By content: a tensor's version counter misses edits made through NumPy or `.data`.
+    if (
+        last is not None
+        and num_nodes == last[0].num_nodes
+        and _same_index(edge_index, last[0].edge_index)
+        and _same_index(batch, last[0].batch)
+    ):
+        return last[1]
+    given = read_graph(edge_index, num_nodes, batch)
+    simple = SimpleGraph(given)
+    if num_nodes is not None:
+        _last = given, simple
+    return simple
+
+
+def simple_graph(edge_index: Any, num_nodes: int | None = None, batch: Any = None) -> SimpleGraph:
+    """The edges as an undirected simple graph. Index work for an unchanged graph is reused."""
+    if isinstance(edge_index, Topology):
+        if _matches(edge_index, num_nodes, batch):
+            return edge_index._simple
+        edge_index, num_nodes = edge_index._given.edge_index, edge_index.num_nodes
+    return _read_simple_graph(edge_index, num_nodes, batch)

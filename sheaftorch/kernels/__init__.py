@@ -1,0 +1,24 @@
+"""Block products on plain tensors, on several backends, and their gradients."""
+
+from .backends import backend
+from .contraction import Contraction, Operand
+from .operators import eigh
+from .pattern import Pattern
+from .primitives import contract, product
+from .series import Recurrence, clenshaw, series
+from .small import cayley, pair_tanh
+
+__all__ = [
+    "Contraction",
+    "Operand",
+    "Pattern",
+    "Recurrence",
+    "backend",
+    "cayley",
+    "clenshaw",
+    "contract",
+    "eigh",
+    "pair_tanh",
+    "product",
+    "series",
+]

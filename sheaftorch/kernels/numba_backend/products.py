@@ -1,0 +1,215 @@
+"""The two primitives, one block row at a time.
+
+Small equal blocks get kernels whose sizes are constants. Ragged and large blocks share kernels
+of run-time size, marked by `height = 0`, since each specialisation takes a second to compile.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+from ..pattern import Pattern
+from ..small import LARGEST_FUSED_BLOCK
+from .launch import inline, launch
+from .tiles import (
+    add_outer,
+    add_pairs,
+    add_scaled,
+    load,
+    prefetch,
+    register_bytes,
+    register_count,
+    store,
+    sum_lanes,
+    zeros,
+)
+
+_AHEAD = 6  # on a random graph the time goes to cache misses, so rows are asked for early
+_MOST_PREFETCHED_LINES = 16
+
+
+def _spans(size: int, ragged: bool) -> Any:
+    """`span(offsets, index, size)`: where a block row, column or block starts, and its length."""
+
+    @inline
+    def span(offsets: Any, index: int, run_time_size: int) -> tuple[int, int]:
+        if ragged:
+            return offsets[index], offsets[index + 1] - offsets[index]
+        length = size if size > 0 else run_time_size
+        return index * length, length
+
+    return span
+
+
+def block_rows(
+    height: int, width: int, ragged: bool, transposed: bool, tall: int, lanes: int, lines: int
+) -> Callable[..., None]:
+    """The sums of `tall` rows by `lanes` channels stay in registers along a block row."""
+    row_span, col_span = _spans(height, ragged), _spans(width, ragged)
+
+    def body(start, stop, row_ptr, col, slot, row_offset, col_offset, value_offset, r, c,
+             channels, values, x, z, w, gain, out, scale, shift, z_scale):  # type: ignore[no-untyped-def]  # fmt: skip
+        blank, line = zeros(x, tall, lanes), zeros(x, 1, lanes)
+        last = len(col) - 1
+        for i in range(start, stop):
+            top, block_height = row_span(row_offset, i, r)
+            for channel in range(0, channels, lanes):
+                live = channels - channel
+                for band in range(0, block_height, tall):
+                    rows = min(tall, block_height - band)
+                    total = blank
+                    for k in range(row_ptr[i], row_ptr[i + 1]):
+                        if lines > 0 and channel == 0 and band == 0:
+                            ahead = col_span(col_offset, col[min(k + _AHEAD, last)], c)[0]
+                            prefetch(x, ahead * channels, lines)
+                            if ragged:
+                                prefetch(col_offset, col[min(k + 2 * _AHEAD, last)], 1)
+                        left, block_width = col_span(col_offset, col[k], c)
+                        stored = slot[k] if transposed else k
+                        at = value_offset[stored] if ragged else stored * block_height * block_width
+                        down, across = (1, block_height) if transposed else (block_width, 1)
+                        for j in range(block_width):
+                            row = load(line, x, (left + j) * channels + channel, 0, 1, live)
+                            entry = at + band * down + j * across
+                            total = add_outer(total, values, entry, down, rows, row)
+                    at = (top + band) * channels + channel
+                    total = add_scaled(blank, scale, total)
+                    if shift != 0:
+                        total = add_scaled(total, shift, load(blank, x, at, channels, rows, live))
+                    if z_scale != 0:
+                        total = add_scaled(total, z_scale, load(blank, z, at, channels, rows, live))
+                    if len(gain) > 0:
+                        gains = load(line, gain, channel, 0, 1, live)
+                        total = add_scaled(total, gains, load(blank, w, at, channels, rows, live))
+                    store(total, out, at, channels, rows, live)
+
+    return body
+
+
+def block_outers(
+    height: int, width: int, ragged: bool, tall: int, wide: int, lanes: int, lines: int
+) -> Callable[..., None]:
+    """`tall` by `wide` dot products at once, each summed across its lanes only at the end."""
+    row_span, col_span = _spans(height, ragged), _spans(width, ragged)
+    count = tall * wide
+
+    def body(start, stop, row_ptr, col, slot, row_offset, col_offset, value_offset, r, c,
+             channels, g, x, out, scale, accumulate):  # type: ignore[no-untyped-def]  # fmt: skip
+        blank, corner = zeros(x, count, lanes), zeros(x, tall, wide)
+        g_tile, x_tile = zeros(x, tall, lanes), zeros(x, wide, lanes)
+        last = len(col) - 1
+        for i in range(start, stop):
+            top, block_height = row_span(row_offset, i, r)
+            for k in range(row_ptr[i], row_ptr[i + 1]):
+                if lines > 0:
+                    ahead = col_span(col_offset, col[min(k + _AHEAD, last)], c)[0]
+                    prefetch(x, ahead * channels, lines)
+                left, block_width = col_span(col_offset, col[k], c)
+                block = value_offset[k] if ragged else k * block_height * block_width
+                for band in range(0, block_height, tall):
+                    rows = min(tall, block_height - band)
+                    for strip in range(0, block_width, wide):
+                        cols = min(wide, block_width - strip)
+                        g_at, x_at = (top + band) * channels, (left + strip) * channels
+                        total = blank
+                        for channel in range(0, channels, lanes):
+                            live = channels - channel
+                            total = add_pairs(
+                                total,
+                                load(g_tile, g, g_at + channel, channels, rows, live),
+                                load(x_tile, x, x_at + channel, channels, cols, live),
+                            )
+                        at = block + band * block_width + strip
+                        before = corner
+                        if accumulate:
+                            before = load(corner, out, at, block_width, rows, cols)
+                        after = add_scaled(before, scale, sum_lanes(total, corner))
+                        store(after, out, at, block_width, rows, cols)
+
+    return body
+
+
+def _block_constants(pattern: Pattern) -> tuple[int, int, bool]:
+    if pattern.ragged or max(pattern.height, pattern.width) > LARGEST_FUSED_BLOCK:
+        return 0, 0, pattern.ragged
+    return pattern.height, pattern.width, False
+
+
+def _index_arguments(pattern: Pattern) -> tuple[Any, ...]:
+    """Indices that a kernel does not read are stood in for by `col`."""
+    optional = pattern.slot, pattern.row_offset, pattern.col_offset, pattern.value_offset
+    present = (pattern.col if index is None else index for index in optional)
+    return pattern.row_ptr, pattern.col, *present, pattern.height, pattern.width
+
+
+def _prefetched_lines(pattern: Pattern, x: Tensor) -> int:
+    """Cache lines in a typical node's rows, coarsely, to keep specialisations few."""
+    if x.nbytes < 1 << 20:
+        return 0
+    lines = -(-x.nbytes // (64 * pattern.num_cols))
+    return min(lines + lines % 2 if lines > 1 else 1, _MOST_PREFETCHED_LINES)
+
+
+def _channel_lanes(x: Tensor, tall: int) -> int:
+    """The widest tile of `tall` rows that the registers hold, and the channels fill evenly."""
+    channels, register = x.shape[1], register_bytes() // x.element_size()
+    if channels <= 4:
+        return 4
+    needed, most = -(-channels // register), max(1, min(4, (register_count() - 4) // (tall + 1)))
+    passes = -(-needed // most)
+    return register * -(-needed // passes)
+
+
+def product(
+    pattern: Pattern,
+    values: Tensor,
+    x: Tensor,
+    out: Tensor,
+    scale: float = 1.0,
+    shift: float = 0.0,
+    z: Tensor | None = None,
+    z_scale: float = 1.0,
+    w: Tensor | None = None,
+    gain: Tensor | None = None,
+) -> None:
+    if out.numel() == 0:
+        return
+    height, width, ragged = _block_constants(pattern)
+    tall = height or (4 if pattern.out_dim <= 3 * pattern.num_rows else 8)
+    tiling = tall, _channel_lanes(x, tall), _prefetched_lines(pattern, x)
+    terms = x if z is None else z, *((x, x[:0]) if w is None or gain is None else (w, gain))
+    launch(
+        block_rows,
+        (height, width, ragged, pattern.slot is not None, *tiling),
+        pattern.num_rows,
+        pattern.num_values * max(x.shape[1], 8),
+        *_index_arguments(pattern),
+        *(x.shape[1], values, x, *terms, out),
+        *(float(scale), float(shift), 0.0 if z is None else float(z_scale)),
+    )
+
+
+def _outer_side(size: int) -> int:
+    """The tile side that wastes least on blocks of this size, 0 standing for any."""
+    if register_count() < 32:
+        return min(size or 3, 3)
+    return size if 0 < size <= 5 else 3 if size == 6 else 4
+
+
+def outer(
+    pattern: Pattern, g: Tensor, x: Tensor, out: Tensor, scale: float, accumulate: bool
+) -> None:
+    if out.numel() == 0:
+        return
+    height, width, ragged = _block_constants(pattern)
+    lanes = 4 if x.shape[1] <= 4 else register_bytes() // x.element_size()
+    tiling = _outer_side(height), _outer_side(width), lanes, _prefetched_lines(pattern, x)
+    launch(
+        block_outers,
+        (height, width, ragged, *tiling),
+        pattern.num_rows,
+        pattern.num_values * max(x.shape[1], 8),
+        *_index_arguments(pattern),
+        *(x.shape[1], g, x, out, float(scale), int(accumulate)),
+    )

@@ -1,0 +1,175 @@
+"""The kernels without gradients: run directly when possible, else as custom operators.
+
+The operators let tracers and `vmap` see a kernel. They carry no gradient rule on purpose: with
+`register_autograd`, `torch.func.grad` raises and `jvp` silently gives zero.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .backends import select
+from .contraction import Contraction
+from .memory import allocate
+from .pattern import Pattern
+from .tracing import has_memory
+
+
+def _product(
+    values: Tensor,
+    x: Tensor,
+    z: Tensor | None,
+    pattern: Pattern,
+    transpose: bool,
+    weights: list[float],
+) -> Tensor:
+    pattern = pattern.transposed if transpose else pattern
+    scale, shift, z_scale = weights
+    out = allocate(x, pattern.out_dim, x.shape[1])
+    z = None if z is None else z.contiguous()
+    select(x, pattern.num_values * x.shape[1]).product(
+        pattern, values.contiguous(), x.contiguous(), out, scale, shift, z, z_scale
+    )
+    return out
+
+
+def _outer(g: Tensor, x: Tensor, pattern: Pattern, scale: float) -> Tensor:
+    out = allocate(x, pattern.num_values)
+    select(x, pattern.num_values * x.shape[1]).outer(
+        pattern, g.contiguous(), x.contiguous(), out, scale, False
+    )
+    return out
+
+
+def _contract(left: Tensor, right: Tensor, plan: Contraction) -> Tensor:
+    backend = select(left, left.numel() + right.numel())
+    return backend.contract(plan, left.contiguous(), right.contiguous())
+
+
+def _eigh(blocks: Tensor) -> tuple[Tensor, Tensor]:
+    return select(blocks, blocks.numel()).eigh(blocks.contiguous())
+
+
+@torch.library.custom_op("sheaftorch::product", mutates_args=())
+def _product_op(
+    values: Tensor,
+    x: Tensor,
+    z: Tensor | None,
+    index: list[Tensor | None],
+    sizes: list[int],
+    transpose: bool,
+    weights: list[float],
+) -> Tensor:
+    return _product(values, x, z, Pattern.unflatten(index, sizes), transpose, weights)
+
+
+@torch.library.custom_op("sheaftorch::outer", mutates_args=())
+def _outer_op(
+    g: Tensor, x: Tensor, index: list[Tensor | None], sizes: list[int], scale: float
+) -> Tensor:
+    return _outer(g, x, Pattern.unflatten(index, sizes), scale)
+
+
+@torch.library.custom_op("sheaftorch::contract", mutates_args=())
+def _contract_op(
+    left: Tensor, right: Tensor, index: list[Tensor | None], sizes: list[int]
+) -> Tensor:
+    return _contract(left, right, Contraction.unflatten(index, sizes))
+
+
+_eigh_op = torch.library.custom_op("sheaftorch::eigh", _eigh, mutates_args=())
+
+
+@_product_op.register_fake
+def _(values: Tensor, x: Tensor, z: Any, index: Any, sizes: Any, transpose: bool, _: Any) -> Tensor:
+    pattern = Pattern.unflatten(index, sizes)
+    return x.new_empty((pattern.in_dim if transpose else pattern.out_dim, x.shape[1]))
+
+
+@_outer_op.register_fake
+def _(g: Tensor, x: Tensor, index: Any, sizes: Any, scale: float) -> Tensor:
+    return x.new_empty(Pattern.unflatten(index, sizes).num_values)
+
+
+@_contract_op.register_fake
+def _(left: Tensor, right: Tensor, index: Any, sizes: Any) -> Tensor:
+    return left.new_empty(Contraction.unflatten(index, sizes).out.numel)
+
+
+@_eigh_op.register_fake
+def _(blocks: Tensor) -> tuple[Tensor, Tensor]:
+    return blocks.new_empty(blocks.shape[:2]), blocks.new_empty(blocks.shape)
+
+
+def _one_by_one(operator: Callable[..., Tensor]) -> Callable[..., tuple[Tensor, int]]:
+    """The vmap rule that runs an operator on each member of the batch."""
+
+    def rule(info: Any, axes: tuple[Any, ...], *arguments: Any) -> tuple[Tensor, int]:
+        def member(k: int) -> list[Any]:
+            pairs = zip(arguments, axes, strict=True)
+            return [a.select(axis, k) if isinstance(axis, int) else a for a, axis in pairs]
+
+        return torch.stack([operator(*member(k)) for k in range(info.batch_size)]), 0
+
+    return rule
+
+
+_outer_op.register_vmap(_one_by_one(_outer_op))
+_contract_op.register_vmap(_one_by_one(_contract_op))
+
+
+@_product_op.register_vmap
+def _(info: Any, axes: Any, values: Tensor, x: Tensor, z: Any, *rest: Any) -> tuple[Tensor, int]:
+    if axes[0] is not None:
+        return _one_by_one(_product_op)(info, axes, values, x, z, *rest)
+
+    def batch_first_channels(signal: Tensor, axis: int | None) -> Tensor:
+        if axis is None:
+            return signal[:, None].expand(-1, info.batch_size, -1)
+        return signal.movedim(axis, 1)
+
+    x = batch_first_channels(x, axes[1])
+    z = None if z is None else batch_first_channels(z, axes[2]).flatten(1)
+    return _product_op(values, x.flatten(1), z, *rest).unflatten(1, x.shape[1:]), 1
+
+
+@_eigh_op.register_vmap
+def _(info: Any, axes: Any, blocks: Tensor) -> tuple[tuple[Tensor, ...], tuple[int, int]]:
+    blocks = blocks.movedim(axes[0], 0)
+    results = _eigh_op(blocks.flatten(0, 1))
+    return tuple(result.unflatten(0, blocks.shape[:2]) for result in results), (0, 0)
+
+
+def product(
+    values: Tensor,
+    x: Tensor,
+    z: Tensor | None,
+    pattern: Pattern,
+    transpose: bool,
+    weights: tuple[float, float, float],
+) -> Tensor:
+    if has_memory(values, x, z):
+        return _product(values, x, z, pattern, transpose, list(weights))
+    return _product_op(values, x, z, *pattern.flatten(), transpose, list(weights))
+
+
+def outer(g: Tensor, x: Tensor, pattern: Pattern, scale: float) -> Tensor:
+    if has_memory(g, x):
+        return _outer(g, x, pattern, scale)
+    return _outer_op(g, x, *pattern.flatten(), scale)
+
+
+def contract(left: Tensor, right: Tensor, plan: Contraction) -> Tensor:
+    if has_memory(left, right):
+        return _contract(left, right, plan)
+    return _contract_op(left, right, *plan.flatten())
+
+
+def eigh(blocks: Tensor) -> tuple[Tensor, Tensor]:
+    """Eigenvalues, in any order, and eigenvectors of symmetric `[n, d, d]`, as constants."""
+    blocks = blocks.detach()
+    if torch.compiler.is_compiling() or not has_memory(blocks):
+        return _eigh_op(blocks)
+    return _eigh(blocks)

@@ -1,0 +1,108 @@
+"""Where the blocks of a block-sparse matrix lie."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .tracing import cached_index
+
+RAGGED = -1
+
+
+def group_by_shape(*sizes: Tensor) -> list[tuple[tuple[int, ...], Tensor]]:
+    """Each distinct combination of `sizes`, with the positions that have it, in order."""
+    if sizes[0].numel() == 0:
+        return []
+    key = sizes[0]
+    for size in sizes[1:]:
+        key = key * (size.max() + 1) + size
+    key, order = key.sort(stable=True)
+    counts = key.unique_consecutive(return_counts=True)[1]
+    first = order[counts.cumsum(0) - counts]
+    shapes = zip(*(size[first].tolist() for size in sizes), strict=True)
+    return list(zip(shapes, order.split(counts.tolist()), strict=True))
+
+
+def segment_starts(sorted_index: Tensor, count: int) -> Tensor:
+    """Where each of `0..count` starts in a sorted index, without a host synchronisation."""
+    return torch.searchsorted(sorted_index, torch.arange(count + 1, device=sorted_index.device))
+
+
+@dataclass(eq=False)
+class Pattern:
+    """Block rows in compressed form. A position may repeat; its blocks then add up.
+
+    Values are one flat tensor, block after block, each row-major. A transposed pattern reads
+    the original's values in place: its block `k` is the transpose of stored block `slot[k]`.
+    """
+
+    row_ptr: Tensor  # [num_rows + 1]: each block row's range of blocks
+    row: Tensor  # [blocks], sorted
+    col: Tensor  # [blocks]
+    num_cols: int
+    height: int  # of every block, or RAGGED
+    width: int
+    out_dim: int  # rows and columns of the whole matrix
+    in_dim: int
+    num_values: int
+    # Ragged only: where each block row, block column and stored block starts, then the end.
+    row_offset: Tensor | None = None
+    col_offset: Tensor | None = None
+    value_offset: Tensor | None = None
+    slot: Tensor | None = None
+    cache: dict[str, Any] = field(default_factory=dict, repr=False)
+
+    @property
+    def num_rows(self) -> int:
+        return self.row_ptr.shape[0] - 1
+
+    @property
+    def ragged(self) -> bool:
+        return self.value_offset is not None
+
+    @property
+    def offsets(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The row, column and value offsets of a ragged pattern."""
+        assert self.row_offset is not None and self.col_offset is not None
+        assert self.value_offset is not None
+        return self.row_offset, self.col_offset, self.value_offset
+
+    @cached_index
+    def transposed(self) -> Pattern:
+        row, slot = self.col.sort(stable=True)
+        return Pattern(
+            segment_starts(row, self.num_cols),
+            row,
+            self.row[slot],
+            num_cols=self.num_rows,
+            height=self.width,
+            width=self.height,
+            out_dim=self.in_dim,
+            in_dim=self.out_dim,
+            num_values=self.num_values,
+            row_offset=self.col_offset,
+            col_offset=self.row_offset,
+            value_offset=self.value_offset,
+            slot=slot,
+        )
+
+    @cached_index
+    def groups(self) -> list[tuple[tuple[int, ...], Tensor]]:
+        """A ragged pattern's blocks by `(height, width)`."""
+        row_offset, col_offset, _ = self.offsets
+        return group_by_shape(row_offset.diff()[self.row], col_offset.diff()[self.col])
+
+    def flatten(self) -> tuple[list[Tensor | None], list[int]]:
+        """Tensors and integers alone, as a custom operator takes them."""
+        index = [self.row_ptr, self.row, self.col]
+        offsets = [self.row_offset, self.col_offset, self.value_offset]
+        sizes = [self.num_cols, self.height, self.width, self.out_dim, self.in_dim]
+        return [*index, *offsets], [*sizes, self.num_values]
+
+    @staticmethod
+    def unflatten(tensors: list[Any], sizes: list[Any]) -> Pattern:
+        return Pattern(*tensors[:3], *sizes, *tensors[3:])

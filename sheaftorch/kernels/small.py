@@ -1,0 +1,45 @@
+"""Small per-edge computations that backends may fuse. Each body here is the plain-torch twin."""
+
+import torch
+from torch import Tensor
+
+from .fusion import fuse
+
+LARGEST_FUSED_BLOCK = 8
+
+
+def pair_tanh(terms: Tensor, half_edges: Tensor, gain: float = 1.0) -> Tensor:
+    """`gain tanh(terms[source, 0] + terms[target, 1])`: `[N, 2, P]` to `[half-edges, P]`."""
+
+    def twin(terms: Tensor) -> Tensor:
+        own, other = terms.unbind(1)
+        sums = own.index_select(0, half_edges[0]) + other.index_select(0, half_edges[1])
+        return sums.tanh() if gain == 1 else gain * sums.tanh()
+
+    return fuse("pair_tanh", twin, terms, half_edges, gain)
+
+
+def cayley(parameters: Tensor, size: int) -> Tensor:
+    """Rotations `(I - A)⁻¹(I + A)` as `[n, size, size]`, with `A` skew.
+
+    `parameters` is `[n, size (size - 1) / 2]`: the strict lower triangle of `A`, in row order.
+    """
+    if parameters.ndim != 2 or parameters.shape[1] != size * (size - 1) // 2:
+        raise ValueError(
+            f"Rotations of size {size} take parameters [n, {size * (size - 1) // 2}], "
+            f"but got {list(parameters.shape)}."
+        )
+
+    def twin(parameters: Tensor) -> Tensor:
+        wide = parameters.to(torch.promote_types(parameters.dtype, torch.float32))
+        row, col = torch.tril_indices(size, size, -1, device=wide.device)
+        lower = wide.new_zeros(len(wide), size * size).index_copy(1, row * size + col, wide)
+        lower = lower.unflatten(1, (size, size))
+        identity = torch.eye(size, dtype=wide.dtype, device=wide.device)
+        # I - A is never singular, and inv_ex skips the check that would synchronise a GPU.
+        inverse = torch.linalg.inv_ex(identity - lower + lower.mT).inverse
+        return (2 * inverse - identity).to(parameters.dtype)
+
+    if not 2 <= size <= LARGEST_FUSED_BLOCK:
+        return twin(parameters)
+    return fuse("cayley", twin, parameters, size)

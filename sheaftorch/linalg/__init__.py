@@ -1,0 +1,1 @@
+"""Stalk layouts, block-sparse matrices, small-matrix functions and solvers. Knows no sheaves."""

@@ -1,0 +1,152 @@
+"""The interface that filters and solvers ask of a Laplacian, whole or partitioned."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from .. import kernels
+from .blocks import Blocks
+from .lanczos import MARGIN, largest_ritz_values
+from .signals import check_signal, entrywise_product, from_columns, sum_by_graph, to_columns
+
+
+class Operator(ABC):
+    r"""$L = W^{-1} S W$, with $S$ symmetric positive semidefinite and $W$ block diagonal.
+
+    $L$ is self-adjoint in the inner product $W^\top W$, and algorithms work on $S$ in the whitened
+    coordinates $W x$. A subclass sets the attributes and supplies `step` and `diagonal_blocks`.
+
+    Attributes:
+        dim: The length of a signal, in this process.
+        num_graphs: The number of graphs in a batch, else `None`.
+        row_graph: Each signal row's graph in a batch, else `None`.
+        whitening: $W$ and $W^{-1}$, or `None` for the identity.
+        spectral_bound: A bound on the eigenvalues that is known without computing, if any.
+    """
+
+    dim: int
+    dtype: torch.dtype
+    device: torch.device
+    num_graphs: int | None = None
+    row_graph: Tensor | None = None
+    whitening: tuple[Blocks, Blocks] | None = None
+    spectral_bound: float | None = None
+    _ritz_values: list[float] | None = None
+
+    @abstractmethod
+    def step(
+        self,
+        x: Tensor,
+        scale: float = 1.0,
+        shift: float = 0.0,
+        z: Tensor | None = None,
+        z_scale: float = 1.0,
+    ) -> Tensor:
+        """`scale S x + shift x + z_scale z` on whitened `[D, C]`."""
+
+    @abstractmethod
+    def diagonal_blocks(self) -> Blocks:
+        """The block diagonal of $S$."""
+
+    @property
+    def total_dim(self) -> int:
+        """The length of a whole signal, over all processes."""
+        return self.dim
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.total_dim, self.total_dim
+
+    def check_signal(self, x: Tensor, name: str = "x") -> Tensor:
+        """Return `x` if this operator applies to it, else raise."""
+        return check_signal(x, self.dim, self.dtype, self.device, name)
+
+    def whiten(self, x: Tensor) -> Tensor:
+        """$W x$."""
+        return x if self.whitening is None else self.whitening[0].apply(x)
+
+    def unwhiten(self, x: Tensor) -> Tensor:
+        """$W^{-1} x$."""
+        return x if self.whitening is None else self.whitening[1].apply(x)
+
+    def sum_rows(self, rows: Tensor) -> Tensor:
+        """Sum `[D, ...]` to `[graphs, ...]`; without a batch there is one graph."""
+        return sum_by_graph(rows, self.row_graph, self.num_graphs)
+
+    def spread(self, per_graph: Tensor) -> Tensor:
+        """Turn `[graphs, ...]` into something that broadcasts against `[D, ...]`."""
+        return per_graph if self.row_graph is None else per_graph.index_select(0, self.row_graph)
+
+    def apply(
+        self,
+        x: Tensor,
+        *,
+        scale: float = 1.0,
+        shift: float = 0.0,
+        z: Tensor | None = None,
+        z_scale: float = 1.0,
+    ) -> Tensor:
+        """`scale L x + shift x + z_scale z` in one pass, for `x` and `z` of one shape."""
+        x = self.check_signal(x)
+        if z is not None:
+            if self.check_signal(z, "z").shape != x.shape:
+                raise ValueError(f"z has shape {list(z.shape)}, but x has {list(x.shape)}.")
+            z = self.whiten(to_columns(z.to(self.dtype)))
+        out = self.step(self.whiten(to_columns(x)), scale, shift, z, z_scale)
+        return from_columns(self.unwhiten(out), x)
+
+    def __matmul__(self, x: Tensor) -> Tensor:
+        """$L x$ for a signal `[D]`, `[D, C]` or `[..., D, C]`."""
+        return self.apply(x)
+
+    def series(self, x: Tensor, coefficients: Tensor, recurrence: kernels.Recurrence) -> Tensor:
+        r"""$\sum_k c_k P_k(L) x$ for polynomials given by a three-term recurrence.
+
+        Args:
+            x: A signal.
+            coefficients: `[order + 1]`, or `[order + 1, C]` for one polynomial per channel.
+            recurrence: `order` triples with $P_{k+1} = (a_k L + b_k) P_k + c_k P_{k-1}$.
+        """
+        x = self.check_signal(x)
+        channels = 1 if x.ndim == 1 else x.shape[-1]
+        terms = len(recurrence) + 1
+        if tuple(coefficients.shape) not in ((terms,), (terms, 1), (terms, channels)):
+            raise ValueError(
+                f"coefficients must be [{terms}] or [{terms}, {channels}] for a signal of shape "
+                f"{list(x.shape)}, but are {list(coefficients.shape)}."
+            )
+        per_channel = coefficients.to(x.device, x.dtype).reshape(terms, 1, coefficients[0].numel())
+        per_column = per_channel.expand(terms, x.shape[:-2].numel(), channels).flatten(1)
+        out = self.whitened_series(self.whiten(to_columns(x)), per_column, recurrence)
+        return from_columns(self.unwhiten(out), x)
+
+    def whitened_series(
+        self, x: Tensor, coefficients: Tensor, recurrence: kernels.Recurrence
+    ) -> Tensor:
+        """`series` of $S$, for `[D, C]` and `[order + 1, C]`. Subclasses may fuse it."""
+        return kernels.clenshaw(self.step, x, coefficients, recurrence)
+
+    def inner(self, x: Tensor, y: Tensor) -> Tensor:
+        """The inner product in which $L$ is self-adjoint: `[..., C]`, led by graphs in a batch."""
+        x, y = self.whiten(self.check_signal(x)), self.whiten(self.check_signal(y, "y"))
+        sums = self.sum_rows(entrywise_product(x, y))
+        return sums[0] if self.num_graphs is None else sums
+
+    def ritz_values(self) -> list[float]:
+        """For each graph a value just under its largest eigenvalue, computed once."""
+        if self._ritz_values is None:
+            self._ritz_values = largest_ritz_values(self)
+        return self._ritz_values
+
+    def lambda_max(self) -> Tensor:
+        """The largest eigenvalue, estimated from above to within 1%; one per graph in a batch.
+
+        The result is detached, and the same on every call.
+        """
+        estimate = MARGIN * torch.tensor(self.ritz_values(), dtype=self.dtype, device=self.device)
+        if self.spectral_bound is not None:
+            estimate = estimate.clamp(max=self.spectral_bound)
+        return estimate[0] if self.num_graphs is None else estimate

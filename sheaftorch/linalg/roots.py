@@ -1,0 +1,119 @@
+"""Inverse square roots of small symmetric matrices, differentiable at repeated eigenvalues.
+
+Autograd through `eigh` divides by eigenvalue gaps. Here the eigenvectors are constants that only
+serve to solve a Sylvester equation, whose own derivative is another such equation. With
+`s = √λ` the first derivative comes to `Γ_ij = -1 / (s_i s_j (s_i + s_j))`, and all orders hold.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import kernels
+from ..kernels.tracing import differentiate
+
+# Eigenvalues under this share of their block's largest count as zero. It lies above float64
+# rounding, and above the squared rounding of float32 maps.
+RANK_TOLERANCE = 1e-12
+
+
+def _assemble(vectors: Tensor, spectrum: Tensor) -> Tensor:
+    return (vectors * spectrum[..., None, :]) @ vectors.mT
+
+
+class _Sylvester(torch.autograd.Function):
+    """The solution `Z` of `M Z + Z M = Y`, given the eigenpairs of a positive definite `M`."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(matrix: Tensor, target: Tensor, vectors: Tensor, spectrum: Tensor) -> Tensor:
+        sums = spectrum[..., :, None] + spectrum[..., None, :]
+        return vectors @ (vectors.mT @ target @ vectors / sums) @ vectors.mT
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
+        matrix, _, vectors, spectrum = inputs
+        ctx.save_for_backward(matrix, output, vectors, spectrum)
+        ctx.save_for_forward(matrix, output, vectors, spectrum)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        matrix, solution, *eigenpairs = ctx.saved_tensors
+        adjoint = differentiate(_Sylvester, matrix, grad, *eigenpairs)
+        return -(adjoint @ solution.mT + solution.mT @ adjoint), adjoint, None, None
+
+    @staticmethod
+    def jvp(ctx: Any, d_matrix: Tensor, d_target: Tensor, *_: Any) -> Tensor:
+        matrix, solution, *eigenpairs = ctx.saved_tensors
+        target = d_target - d_matrix @ solution - solution @ d_matrix
+        return differentiate(_Sylvester, matrix, target, *eigenpairs)
+
+
+def _kernel_projector(matrix: Tensor, root: Tensor, vectors: Tensor, spectrum: Tensor) -> Tensor:
+    """`I - A A⁺`: its value from the eigenvectors, which is exact, and that form's derivative."""
+    onto_range = matrix @ root @ root
+    return _assemble(vectors, (spectrum == 0).to(root.dtype)) - (onto_range - onto_range.detach())
+
+
+class _InverseRoot(torch.autograd.Function):
+    """`A^-1/2` from its own eigenpairs. If `singular`, derivatives hold the rank fixed."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(matrix: Tensor, vectors: Tensor, spectrum: Tensor, singular: bool) -> Tensor:
+        return _assemble(vectors, spectrum)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        matrix, vectors, spectrum, ctx.singular = inputs
+        ctx.save_for_backward(matrix, output, vectors, spectrum)
+        ctx.save_for_forward(matrix, output, vectors, spectrum)
+
+    @staticmethod
+    def jvp(ctx: Any, direction: Tensor, *_: Any) -> Tensor:
+        matrix, root, vectors, spectrum = ctx.saved_tensors
+        direction, inverse = (direction + direction.mT) / 2, root @ root
+        if not ctx.singular:
+            return (
+                -inverse @ differentiate(_Sylvester, root, direction, vectors, spectrum) @ inverse
+            )
+        kernel = _kernel_projector(matrix, root, vectors, spectrum)
+        # Any positive value on the kernel makes the equation solvable; the block's own scale
+        # keeps it well conditioned.
+        filler = spectrum.amax(-1, keepdim=True)
+        filler = filler.where(filler > 0, 1)
+        filled = root + filler[..., None] * kernel, spectrum.where(spectrum > 0, filler)
+        within = differentiate(_Sylvester, filled[0], direction, vectors, filled[1])
+        across = root @ inverse @ direction @ kernel
+        return across + across.mT - inverse @ within @ inverse
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        # The derivative is a self-adjoint map of the direction.
+        with torch.autocast(grad.device.type, enabled=False):
+            return _InverseRoot.jvp(ctx, grad), None, None, None
+
+
+@torch.compiler.allow_in_graph
+def _inverse_root(matrix: Tensor, vectors: Tensor, spectrum: Tensor, singular: bool) -> Tensor:
+    return differentiate(_InverseRoot, matrix, vectors, spectrum, singular)
+
+
+def inverse_root(matrix: Tensor, floor: float) -> Tensor:
+    """`A^-1/2` of `[n, d, d]` whose eigenvalues are, but for rounding, at least `floor > 0`."""
+    eigenvalues, vectors = kernels.eigh(matrix)
+    return _inverse_root(matrix, vectors, eigenvalues.clamp(min=floor).rsqrt(), False)
+
+
+def pseudo_inverse_root(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """`(A⁺)^1/2` of positive semidefinite float64 `[n, d, d]`, and the projector onto `ker A`."""
+    if matrix.shape[-1] == 0:
+        return matrix, matrix
+    eigenvalues, vectors = kernels.eigh(matrix)
+    vanishing = eigenvalues <= RANK_TOLERANCE * eigenvalues.amax(-1, keepdim=True)
+    spectrum = eigenvalues.rsqrt().masked_fill(vanishing, 0)
+    root = _inverse_root(matrix, vectors, spectrum, True)
+    return root, _kernel_projector(matrix, root, vectors, spectrum)

@@ -1,0 +1,66 @@
+"""Signals shaped like the right-hand side of `matmul`: `[D]`, `[D, C]` or `[..., D, C]`."""
+
+import torch
+from torch import Tensor
+
+
+def check_signal(
+    x: Tensor, dim: int, dtype: torch.dtype, device: torch.device, name: str = "x"
+) -> Tensor:
+    """Return `x` if it is a signal of length `dim`. Under autocast, cast it to `dtype`."""
+    if not isinstance(x, Tensor):
+        raise TypeError(f"{name} must be a tensor, not {type(x).__name__}. Use torch.as_tensor.")
+    if x.ndim == 0 or x.shape[0 if x.ndim == 1 else -2] != dim:
+        raise ValueError(
+            f"{name} must have shape [{dim}] or [..., {dim}, C], but has shape {list(x.shape)}. "
+            "Stalk entries run along the second-to-last axis, one block after another; reshape "
+            "or transpose to match."
+        )
+    if x.device != device:
+        raise ValueError(f"{name} is on {x.device}, but the sheaf is on {device}. Use .to(...).")
+    if x.dtype != dtype:
+        if x.is_floating_point() and torch.is_autocast_enabled(device.type):
+            return x.to(dtype)
+        raise TypeError(
+            f"{name} is {x.dtype} of shape {list(x.shape)}, but the sheaf is {dtype} of dimension "
+            f"{dim}. Convert one of them with .to(...)."
+        )
+    return x
+
+
+def to_columns(x: Tensor) -> Tensor:
+    """A signal as `[D, columns]`, with leading axes folded into the channels."""
+    if x.ndim == 1:
+        return x[:, None]
+    return x if x.ndim == 2 else x.movedim(-2, 0).flatten(1)
+
+
+def from_columns(columns: Tensor, like: Tensor) -> Tensor:
+    """Undo `to_columns(like)`; the number of rows may have changed."""
+    if like.ndim == 1:
+        return columns[:, 0]
+    if like.ndim == 2:
+        return columns
+    return columns.unflatten(1, (*like.shape[:-2], like.shape[-1])).movedim(0, -2)
+
+
+def rows_first(x: Tensor) -> Tensor:
+    """A view of a signal as `[D, ..., C]`, or `[D]`."""
+    return x if x.ndim <= 2 else x.movedim(-2, 0)
+
+
+def sum_by_graph(rows: Tensor, graph: Tensor | None, num_graphs: int | None) -> Tensor:
+    """Sum `[D, ...]` to `[graphs, ...]`, given each row's graph; without a batch there is one."""
+    if graph is None or num_graphs is None:
+        return rows.sum(0, keepdim=True)
+    return rows.new_zeros((num_graphs, *rows.shape[1:])).index_add(0, graph, rows)
+
+
+def entrywise_product(x: Tensor, y: Tensor) -> Tensor:
+    """`x * y` as `[D, ..., C]`, with a `[D]` signal standing for one channel."""
+    if (x.ndim == 1) != (y.ndim == 1):
+        x, y = (signal[:, None] if signal.ndim == 1 else signal for signal in (x, y))
+    trailing = zip(reversed(x.shape), reversed(y.shape), strict=False)
+    if any(a != b and 1 not in (a, b) for a, b in trailing):
+        raise ValueError(f"x and y have shapes {list(x.shape)} and {list(y.shape)}: no broadcast.")
+    return rows_first(x * y)
