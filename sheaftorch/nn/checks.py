@@ -1,0 +1,75 @@
+"""Checks of the arguments that many modules share."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from numbers import Integral
+from typing import Any, TypeVar
+
+from torch import Tensor
+
+_Value = TypeVar("_Value")
+
+
+def check_count(name: str, value: int, minimum: int = 1) -> None:
+    """Insist on an integer of at least `minimum`."""
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} must be an integer, found {value!r}.")
+    if value < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, found {value}.")
+
+
+def check_positive(name: str, value: float) -> None:
+    """Insist on a finite number above zero."""
+    if not 0 < value < math.inf:
+        raise ValueError(f"{name} must be positive and finite, found {value}.")
+
+
+def check_nonnegative(name: str, value: float) -> None:
+    """Insist on a number that is zero or more."""
+    if not value >= 0:
+        raise ValueError(f"{name} must not be negative, found {value}.")
+
+
+def check_width(name: str, value: int) -> None:
+    """Insist on a number of input channels, or PyG's -1 for one that the first call sets."""
+    if value != -1:
+        check_count(name, value)
+
+
+def check_divides(name: str, channels: int, stalk_dim: int, divisor: str = "stalk_dim") -> None:
+    """Insist that `channels` can be read as `[stalk_dim, channels // stalk_dim]`."""
+    check_count(name, channels)
+    check_count(divisor, stalk_dim)
+    if channels % stalk_dim:
+        raise ValueError(
+            f"{name}={channels} is not a multiple of {divisor}={stalk_dim}; "
+            f"use {name}={channels + -channels % stalk_dim} or another {divisor}."
+        )
+
+
+def check_features(x: Tensor, channels: int, name: str = "x") -> None:
+    """Insist on floating-point node features `[N, channels]`; -1 stands for any width."""
+    if not isinstance(x, Tensor) or not x.is_floating_point():
+        found = x.dtype if isinstance(x, Tensor) else type(x).__name__
+        raise TypeError(f"{name} must be a floating-point tensor of node features, found {found}.")
+    if x.dim() != 2 or (channels != -1 and x.shape[1] != channels):
+        width = "channels" if channels == -1 else channels
+        raise ValueError(f"{name} must have shape [nodes, {width}], found {list(x.shape)}.")
+
+
+def choose(name: str, key: Any, options: Mapping[Any, _Value]) -> _Value:
+    """Look an option up by its name."""
+    if key not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, found {key!r}.")
+    return options[key]
+
+
+def check_rows(parameters: Tensor, count: int, width: int, item: str) -> None:
+    """Insist that a user's predictor gave the family what it needs."""
+    if parameters.shape != (count, width):
+        raise ValueError(
+            f"predictor must return one row of {width} map parameters per {item}, "
+            f"[{count}, {width}], found {list(parameters.shape)}."
+        )

@@ -1,0 +1,280 @@
+"""Neural Sheaf Diffusion and its descendants, with their own activation and residual."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sheaftorch.core import Laplacian, Sheaf
+from sheaftorch.linalg.operator import Operator
+from sheaftorch.nn.catalog import Activation, resolve_activation
+from sheaftorch.nn.checks import check_count, check_divides, choose
+from sheaftorch.nn.conv.base import Edges, SheafLayer
+from sheaftorch.nn.dropout import Dropout
+from sheaftorch.nn.families import General
+from sheaftorch.nn.orthogonal import Orthogonal
+from sheaftorch.nn.precision import no_autocast, widen
+from sheaftorch.nn.predictors import LinearPredictor
+from sheaftorch.spectral import Polynomial
+
+# Up to this width one product with W1 (x) W2 beats two thin ones, despite its extra arithmetic.
+_KRONECKER_CHANNELS = 256
+
+
+class NSDConv(SheafLayer):
+    r"""A layer of Neural Sheaf Diffusion (Bodnar et al., NeurIPS 2022).
+
+    $$X' = (1 + \tanh \varepsilon) \odot X - \mathrm{ELU}(\Delta (I \otimes W_1) X W_2)$$
+
+    $X$ is `[N * stalk_dim, channels // stalk_dim]`, and $\varepsilon$ has one entry per stalk
+    coordinate. The maps' parameters are $\tanh(W [x_v \,\|\, x_u])$ with no bias, as published,
+    so a new layer does not start near the identity sheaf.
+
+    Args:
+        channels: Width of the input and of the output, a multiple of `stalk_dim`.
+        stalk_dim: Dimension of every node's stalk, fixed coordinates included.
+        add_signless: Give one coordinate the fixed maps $(1, -1)$, whose Laplacian is $D + A$.
+        add_laplacian: Give the last coordinate the fixed maps $(1, 1)$: $D - A$.
+        sum_stalks: Sum the features over the stalk before $W$.
+        map_act: Activation after $W$: `"tanh"`, `"elu"`, `"sigmoid"` or None.
+        edge_weights: Scale both maps of an edge by a learned symmetric weight,
+            $\sigma(w^\top [x_v \| x_u])\, \sigma(w^\top [x_u \| x_v])$. By default on for
+            orthogonal maps, which have no scale of their own.
+        left_weights: Learn $W_1$, which starts as the identity.
+        right_weights: Learn $W_2$, which starts orthogonal.
+        normalization: `"sym"` for $\Delta$; `"degree"` to normalise by the graph's degrees plus one
+            (times the learned dimension for general maps); None for the plain Laplacian.
+        act: Activation of the update: a name known to PyG, a function or None.
+        dropout: Dropout on the $X$ that is diffused. The residual is never dropped.
+        map_dropout: Dropout on the features that predict the maps, by default `dropout`.
+        **options: `family`, `predictor`, `edge_stalk_dim` and `edge_dim`, as in `SheafLayer`.
+
+    Example:
+        >>> conv = st.nn.NSDConv(12, stalk_dim=3, family="householder", add_laplacian=True)
+        >>> conv(torch.randn(3, 12), torch.tensor([[0, 1], [1, 2]])).shape
+        torch.Size([3, 12])
+    """
+
+    def __init__(
+        self,
+        channels: int,
+        stalk_dim: int,
+        *,
+        add_signless: bool = False,
+        add_laplacian: bool = False,
+        sum_stalks: bool = False,
+        map_act: str | None = "tanh",
+        edge_weights: bool | None = None,
+        left_weights: bool = True,
+        right_weights: bool = True,
+        normalization: str | None = "sym",
+        act: Activation = "elu",
+        dropout: float = 0.0,
+        map_dropout: float | None = None,
+        **options: Any,
+    ) -> None:
+        check_divides("channels", channels, stalk_dim)
+        choose("normalization", normalization, dict.fromkeys(["sym", "degree", None]))
+        # The base class builds the predictor from these.
+        self.add_signless, self.add_laplacian = bool(add_signless), bool(add_laplacian)
+        self.sum_stalks, self.map_act = sum_stalks, map_act
+        super().__init__(channels, stalk_dim, **options)
+        self.channels, self.normalization = channels, normalization
+        if edge_weights is None:
+            edge_weights = isinstance(self.family, Orthogonal)
+        self.weight_predictor = (
+            LinearPredictor(channels, 1, act="sigmoid") if edge_weights else None
+        )
+        self.act = resolve_activation(act)
+        self.dropout = Dropout(dropout)
+        self.map_dropout = Dropout(dropout if map_dropout is None else map_dropout)
+        width = channels // stalk_dim
+        self.left = torch.nn.Parameter(torch.empty(stalk_dim, stalk_dim)) if left_weights else None
+        self.right = torch.nn.Parameter(torch.empty(width, width)) if right_weights else None
+        self.epsilon = torch.nn.Parameter(torch.empty(stalk_dim))
+        self._reset_update()
+
+    def _learned_shape(self) -> tuple[int, int]:
+        fixed = self.add_signless + self.add_laplacian
+        if min(self.edge_stalk_dim, self.stalk_dim) <= fixed:
+            raise ValueError(
+                f"stalk_dim={self.stalk_dim} and edge_stalk_dim={self.edge_stalk_dim} count the "
+                f"{fixed} fixed coordinates, so each must be at least {fixed + 1}."
+            )
+        return self.edge_stalk_dim - fixed, self.stalk_dim - fixed
+
+    def _default_predictor(self) -> torch.nn.Module:
+        return LinearPredictor(
+            self.in_channels,
+            self.num_map_parameters,
+            edge_dim=self.edge_dim,
+            act=self.map_act,
+            sum_over=self.stalk_dim if self.sum_stalks else 1,
+        )
+
+    def reset_parameters(self) -> None:
+        super().reset_parameters()
+        self._reset_update()
+
+    @torch.no_grad()
+    def _reset_update(self) -> None:
+        self.epsilon.zero_()
+        if self.left is not None:
+            torch.nn.init.eye_(self.left)
+        if self.right is not None:  # QR has no half-precision form.
+            self.right.copy_(torch.nn.init.orthogonal_(widen(self.right)))
+
+    def sheaf_parameters(self) -> list[torch.nn.Parameter]:
+        weights = [] if self.weight_predictor is None else list(self.weight_predictor.parameters())
+        return super().sheaf_parameters() + weights
+
+    def maps(self, x: Tensor, half_edges: Tensor, edge_attr: Tensor | None = None) -> Tensor:
+        if self.predictor is not None or self.weight_predictor is not None:
+            x = self.map_dropout(x)
+        maps = super().maps(x, half_edges, edge_attr)
+        if self.weight_predictor is not None:
+            forth, back = self.weight_predictor(x, half_edges).view(len(maps), 2, 1, 1).split(1, 1)
+            maps = maps * (forth * back)
+        fixed = self.add_signless + self.add_laplacian
+        if not fixed:
+            return maps
+        corner = maps.new_zeros(2, self.edge_stalk_dim, self.stalk_dim)
+        corner[:, -fixed:, -fixed:].diagonal(dim1=1, dim2=2).fill_(1)
+        if self.add_signless:
+            corner[1, -fixed, -fixed].fill_(-1)
+        return torch.nn.functional.pad(maps, (0, fixed, 0, fixed)) + corner
+
+    def _assemble(self, sheaf: Sheaf) -> Laplacian:
+        if self.normalization == "sym":
+            return super()._assemble(sheaf)
+        if self.normalization is None:
+            return sheaf.laplacian()
+        graph = sheaf.structure.graph
+        degree = (graph.incidence.row_ptr.diff() - 1).to(sheaf.dtype)  # Less the diagonal block.
+        # A general map with entries in [-1, 1] is larger than a diagonal or an orthogonal one.
+        size = self._learned_shape()[1] if isinstance(self.family, General) else 1
+        maps = sheaf.map_blocks.scale((size * degree + 1).rsqrt()[graph.half_edges[0]])
+        metrics = sheaf.node_product, sheaf.edge_product
+        return Sheaf.from_blocks(sheaf.structure, maps, *metrics).laplacian()
+
+    def forward(
+        self, x: Tensor, edge_index: Edges | Operator, edge_attr: Tensor | None = None
+    ) -> Tensor:
+        """Map `[N, channels]` to `[N, channels]`."""
+        laplacian = self.laplacian(x, edge_index, edge_attr)
+        signal = self._to_signal(self._mix(self.dropout(x)))
+        with no_autocast(x):
+            update = self.act(self._filter(signal, laplacian).reshape(x.shape).to(x.dtype))
+        gate = (1 + self.epsilon.tanh()).repeat_interleave(self.channels // self.stalk_dim)
+        return gate * x - update
+
+    def _mix(self, x: Tensor) -> Tensor:
+        left, right = self.left, self.right
+        if left is not None and right is not None and self.channels <= _KRONECKER_CHANNELS:
+            return torch.nn.functional.linear(x, torch.kron(left, right))
+        stalks = x.unflatten(1, (self.stalk_dim, self.channels // self.stalk_dim))
+        if right is not None:
+            stalks = torch.nn.functional.linear(stalks, right)
+        return (stalks if left is None else left @ stalks).flatten(1)
+
+    def _filter(self, signal: Tensor, laplacian: Operator) -> Tensor:
+        return laplacian @ signal
+
+    def extra_repr(self) -> str:
+        return f"{self.channels}, {super().extra_repr()}"
+
+
+class PolyNSDConv(NSDConv):
+    r"""A layer of Polynomial Neural Sheaf Diffusion (Borgi et al.).
+
+    $$Z = \sum_{k=0}^{K} \mathrm{softmax}(\eta)_k T_k(\Delta - I) H + \alpha (H - \Delta H / 2),
+    \qquad X' = (1 + \tanh \varepsilon) \odot X - \mathrm{ELU}(Z)$$
+
+    Here $H = (I \otimes W_1) X W_2$, and $\eta$ and $\alpha$ start at 0.
+
+    Args:
+        channels: Width of the input and of the output, a multiple of `stalk_dim`.
+        stalk_dim: Dimension of every node's stalk, fixed coordinates included.
+        order: The degree $K$, at least 1.
+        **options: Those of `NSDConv`. The polynomial needs `normalization="sym"`.
+
+    Example:
+        >>> conv = st.nn.PolyNSDConv(8, stalk_dim=2, order=4, family="diagonal")
+        >>> conv(torch.randn(3, 8), torch.tensor([[0, 1], [1, 2]])).shape
+        torch.Size([3, 8])
+    """
+
+    def __init__(self, channels: int, stalk_dim: int, order: int, **options: Any) -> None:
+        check_count("order", order)
+        choose("normalization", options.get("normalization", "sym"), {"sym": None})
+        super().__init__(channels, stalk_dim, **options)
+        self.order = order
+        self.eta = torch.nn.Parameter(torch.zeros(order + 1))
+        self.alpha = torch.nn.Parameter(torch.zeros(()))
+
+    def reset_parameters(self) -> None:
+        super().reset_parameters()
+        torch.nn.init.zeros_(self.eta)
+        torch.nn.init.zeros_(self.alpha)
+
+    def polynomial(self) -> Polynomial:
+        r"""Give the polynomial that takes $H$ to $Z$."""
+        # I - Delta / 2 is (T_0 - T_1) / 2, so the second term costs no product of its own.
+        half = widen(self.alpha) / 2
+        extra = torch.nn.functional.pad(torch.stack([half, -half]), (0, self.order - 1))
+        return Polynomial(widen(self.eta).softmax(0) + extra, basis="chebyshev", lambda_max=2.0)
+
+    def _filter(self, signal: Tensor, laplacian: Operator) -> Tensor:
+        return self.polynomial()(signal, laplacian)
+
+
+class ConnNSDConv(NSDConv):
+    """A layer of Conn-NSD (Barbero et al., 2022): `NSDConv` on maps that are not learned.
+
+    The maps align neighbouring tangent spaces of the input features. They are computed once, before
+    training, so the layer takes that `Sheaf` (or its Laplacian) in place of `edge_index`.
+
+    Args:
+        channels: Width of the input and of the output, a multiple of `stalk_dim`.
+        stalk_dim: Dimension of every node's stalk.
+        left_weights: Learn $W_1$.
+        right_weights: Learn $W_2$.
+        act: Activation of the update.
+        dropout: Dropout on the features that are diffused.
+
+    Example:
+        >>> sheaf = Sheaf.from_graph(torch.tensor([[0, 1], [1, 2]]), stalk_dim=2)
+        >>> st.nn.ConnNSDConv(8, stalk_dim=2)(torch.randn(3, 8), sheaf).shape
+        torch.Size([3, 8])
+    """
+
+    def __init__(
+        self,
+        channels: int,
+        stalk_dim: int,
+        *,
+        left_weights: bool = True,
+        right_weights: bool = True,
+        act: Activation = "elu",
+        dropout: float = 0.0,
+    ) -> None:
+        super().__init__(
+            channels,
+            stalk_dim,
+            family="identity",
+            left_weights=left_weights,
+            right_weights=right_weights,
+            act=act,
+            dropout=dropout,
+        )
+
+    def maps(self, x: Tensor, half_edges: Tensor, edge_attr: Tensor | None = None) -> Tensor:
+        raise TypeError(
+            "ConnNSDConv predicts no maps, so edge_index must be a Sheaf, found a graph; "
+            "make one from the input features with st.data.AddConnectionSheaf."
+        )
+
+    def extra_repr(self) -> str:
+        return f"{self.channels}, stalk_dim={self.stalk_dim}"

@@ -1,0 +1,60 @@
+"""The maps of one relation of a heterogeneous graph."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from sheaftorch.core.graph import SimpleGraph
+from sheaftorch.nn.conv.base import SheafLayer, per_half_edge
+from sheaftorch.nn.families import MapFamily
+from sheaftorch.nn.precision import no_autocast, widen
+from sheaftorch.nn.predictors import BipartitePredictor
+
+
+class Relation(torch.nn.Module):
+    """Predicts a relation's maps as flat values: edge after edge, the source's map first.
+
+    `widths` and `dims` are the feature widths and stalk dimensions of the source and the target.
+    """
+
+    def __init__(
+        self,
+        widths: tuple[int, int],
+        dims: tuple[int, int],
+        rows: int,
+        family: MapFamily,
+        edge_dim: int | None,
+        *,
+        same_type: bool,
+    ) -> None:
+        super().__init__()
+        self.dims, self.rows, self.family, self.edge_dim = dims, rows, family, edge_dim
+        starts = [family.identity_parameters(rows, dim) for dim in dims]
+        self.sizes = [len(start) for start in starts]
+        self.within: SheafLayer | None = None
+        self.between: BipartitePredictor | None = None
+        if same_type:  # Its edges have no direction, so one rule must serve both ends.
+            self.within = SheafLayer(
+                widths[0], dims[0], family=family, edge_stalk_dim=rows, edge_dim=edge_dim
+            )
+        elif sum(self.sizes):
+            self.between = BipartitePredictor(widths, torch.cat(starts), edge_dim)
+
+    def forward(
+        self, source: Tensor, target: Tensor, graph: SimpleGraph, edge_attr: Tensor | None
+    ) -> Tensor:
+        if edge_attr is None and self.edge_dim is not None and not graph.num_given:
+            edge_attr = source.new_zeros(0, self.edge_dim)  # Absent from this mini-batch.
+        features = None if edge_attr is None else per_half_edge(graph, edge_attr, source)
+        if self.within is not None:
+            return self.within.maps(source, graph.half_edges, features).flatten()
+        if self.between is None:
+            parameters = widen(source.new_empty(graph.num_edges, 0))
+        else:
+            features = None if features is None else features[::2]
+            parameters = self.between(source, target, graph.edge_index, features)
+        with no_autocast(source):
+            ends = zip(parameters.split(self.sizes, dim=1), self.dims, strict=True)
+            maps = [self.family(end, self.rows, dim).flatten(1) for end, dim in ends]
+        return torch.cat(maps, dim=1).flatten()

@@ -1,0 +1,261 @@
+"""A ready network for node and graph tasks."""
+
+from __future__ import annotations
+
+import copy
+import inspect
+import itertools
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch_geometric.nn import JumpingKnowledge
+from torch_geometric.nn.dense import Linear
+from torch_geometric.nn.resolver import aggregation_resolver, normalization_resolver
+
+from sheaftorch.core import Sheaf
+from sheaftorch.linalg.operator import Operator
+from sheaftorch.nn import conv as convs
+from sheaftorch.nn.catalog import Activation, resolve_activation
+from sheaftorch.nn.checks import check_count, check_divides, check_features, check_width, choose
+from sheaftorch.nn.conv.base import Edges, reset_children
+from sheaftorch.nn.conv.diffusion import DropInConv
+from sheaftorch.nn.dropout import Dropout
+
+_CONVS: dict[str, Any] = {
+    "sheaf": convs.SheafConv,
+    "poly_sheaf": convs.PolySheafConv,
+    "nsd": convs.NSDConv,
+    "poly_nsd": convs.PolyNSDConv,
+    "conn_nsd": convs.ConnNSDConv,
+    "bunn": convs.BuNNConv,
+    "attention": convs.SheafAttentionConv,
+}
+
+
+class SheafGNN(torch.nn.Module):
+    """An encoder, stacked sheaf convolutions and a decoder, in the manner of PyG's `GCN`.
+
+    The encoder is input dropout, a linear map, the activation and dropout. Each layer is then
+    convolution, normalisation, activation and dropout; the NSD layers and BuNN apply the activation
+    themselves, and the NSD layers the dropout too. With `conv="nsd"` and the other defaults this
+    is the published architecture of Neural Sheaf Diffusion.
+
+    Args:
+        in_channels: Width of the input, or -1 to take it from the first call.
+        hidden_channels: Total width of every layer, a multiple of `stalk_dim`.
+        num_layers: Number of convolutions.
+        out_channels: Width of the linear decoder's output; None for no decoder.
+        stalk_dim: Dimension of every node's stalk.
+        conv: `"sheaf"`, `"poly_sheaf"`, `"nsd"`, `"poly_nsd"`, `"conn_nsd"`, `"bunn"` or
+            `"attention"`.
+        dropout: Dropout after the encoder and in every layer.
+        input_dropout: Dropout on the input.
+        act: A name known to PyG, a function or None.
+        encoder_act: Apply the activation in the encoder.
+        second_linear: End the encoder with a second linear map.
+        norm: A name known to PyG, such as `"batch_norm"`, or a module to copy for each layer.
+            `"layer_norm"` normalises each node on its own.
+        norm_first: Normalise before each convolution and once at the end, as deep stacks prefer.
+        residual: Add each layer's input to its output.
+        root_weight: Add a linear map of each node's own features to the convolution.
+        jk: Jumping knowledge over the layers: `"cat"`, `"max"` or `"lstm"`.
+        share_sheaf: Predict one sheaf, in the first layer, and diffuse on it in all.
+        share_weights: Repeat one convolution, and one root map, in every layer.
+        pool: For graph tasks, an aggregation known to PyG: `"mean"`, `"sum"`, `"max"`, ...
+        **conv_options: Passed to every convolution: `family`, `order`, `edge_dim`, ...
+            A `predictor` is copied and reset for each layer.
+
+    Example:
+        >>> model = st.nn.SheafGNN(5, 16, num_layers=2, out_channels=3, conv="nsd", stalk_dim=4)
+        >>> model(torch.randn(4, 5), torch.tensor([[0, 1, 2], [1, 2, 3]])).shape
+        torch.Size([4, 3])
+    """
+
+    def __init__(
+        self,
+        in_channels: int,
+        hidden_channels: int,
+        num_layers: int,
+        out_channels: int | None = None,
+        *,
+        stalk_dim: int = 2,
+        conv: str = "sheaf",
+        dropout: float = 0.0,
+        input_dropout: float = 0.0,
+        act: Activation = "elu",
+        encoder_act: bool = True,
+        second_linear: bool = False,
+        norm: str | torch.nn.Module | None = None,
+        norm_first: bool = False,
+        residual: bool = False,
+        root_weight: bool = False,
+        jk: str | None = None,
+        share_sheaf: bool = False,
+        share_weights: bool = False,
+        pool: str | torch.nn.Module | None = None,
+        **conv_options: Any,
+    ) -> None:
+        super().__init__()
+        check_width("in_channels", in_channels)
+        check_divides("hidden_channels", hidden_channels, stalk_dim)
+        check_count("num_layers", num_layers)
+        choose("jk", jk, dict.fromkeys([None, "cat", "max", "lstm"]))
+        kind, width = choose("conv", conv, _CONVS), hidden_channels
+        if share_sheaf and kind in (convs.BuNNConv, convs.SheafAttentionConv):
+            raise ValueError(
+                f"share_sheaf needs layers that take a Laplacian, found conv={conv!r}."
+            )
+        self.num_layers, self.residual, self.norm_first = num_layers, residual, norm_first
+        # Layers on a given sheaf have the same Laplacian, which is then assembled once.
+        self.share_sheaf = share_sheaf or kind is convs.ConnNSDConv
+
+        self.input_dropout = Dropout(input_dropout)
+        self.encoder = Linear(in_channels, width)
+        self.encoder_act = resolve_activation(act if encoder_act else None)
+        self.encoder_dropout = Dropout(dropout)
+        self.second_encoder = Linear(width, width) if second_linear else torch.nn.Identity()
+        distinct = range(1 if share_weights else num_layers)
+        self.convs = torch.nn.ModuleList(
+            _convolution(kind, width, stalk_dim, act, dropout, depth, share_sheaf, conv_options)
+            for depth in distinct
+        )
+        self.roots = torch.nn.ModuleList(Linear(width, width) for _ in distinct if root_weight)
+        self.norms = torch.nn.ModuleList(
+            _normalization(norm, width) for _ in range(num_layers + norm_first)
+        )
+        self._norm_takes_batch = "batch" in inspect.signature(self.norms[0].forward).parameters
+        self.act = resolve_activation(act if issubclass(kind, DropInConv) else None)
+        self.dropout = Dropout(0.0 if issubclass(kind, convs.NSDConv) else dropout)
+        self.jk = None if jk is None else JumpingKnowledge(jk, width, num_layers)
+        width *= num_layers if jk == "cat" else 1
+        if norm_first and jk == "cat":
+            self.norms[-1] = _normalization(norm, width)
+        self.pool = None if pool is None else aggregation_resolver(pool)
+        self.decoder = torch.nn.Identity() if out_channels is None else Linear(width, out_channels)
+        self.out_channels = width if out_channels is None else out_channels
+
+    def reset_parameters(self) -> None:
+        """Reset every learnable parameter."""
+        reset_children(self)
+
+    def sheaf_parameters(self) -> list[torch.nn.Parameter]:
+        """List the parameters that shape the sheaves, to give them their own weight decay."""
+        return [
+            parameter
+            for conv in self.convs
+            for parameter in conv.sheaf_parameters()  # type: ignore[operator]
+        ]
+
+    def forward(
+        self,
+        x: Tensor,
+        edge_index: Edges | Operator,
+        edge_attr: Tensor | None = None,
+        batch: Tensor | None = None,
+        batch_size: int | None = None,
+    ) -> Tensor:
+        """Give one row per node, or with `pool` one per graph.
+
+        Args:
+            x: Node features `[N, in_channels]`, dense or (without `input_dropout`) sparse.
+            edge_index: `[2, edges]`, a `Topology`, or a `Sheaf` or `Laplacian` for all layers.
+            edge_attr: `[edges, edge_dim]`, or edge weights `[edges]`.
+            batch: Each node's graph, for pooling and for normalisations that work per graph.
+            batch_size: Number of graphs, which saves reading it from `batch`.
+        """
+        x = self._embed(x, edge_index, edge_attr, batch, batch_size)
+        if self.pool is not None:
+            x = self.pool(x, batch, dim_size=batch_size)
+        return self.decoder(x)
+
+    def sheaves(
+        self,
+        x: Tensor,
+        edge_index: Edges,
+        edge_attr: Tensor | None = None,
+        batch: Tensor | None = None,
+    ) -> list[Sheaf]:
+        """Give the sheaf of each layer on this input. Call `eval()` first to turn dropout off."""
+        inputs: list[Tensor] = []
+        self._embed(x, edge_index, edge_attr, batch, None, inputs)
+        count = 1 if self.share_sheaf else self.num_layers
+        sheaves = [
+            conv.sheaf(features, edge_index, edge_attr, batch)  # type: ignore[operator]
+            for conv, features in zip(itertools.cycle(self.convs), inputs[:count], strict=False)
+        ]
+        return sheaves * (self.num_layers // count)
+
+    def _embed(
+        self,
+        x: Tensor,
+        edge_index: Edges | Operator,
+        edge_attr: Tensor | None,
+        batch: Tensor | None,
+        batch_size: int | None,
+        inputs: list[Tensor] | None = None,
+    ) -> Tensor:
+        """Run all but pooling and the decoder, adding each convolution's input to `inputs`."""
+
+        def normalize(x: Tensor, depth: int) -> Tensor:
+            norm = self.norms[depth]
+            return norm(x, batch, batch_size) if self._norm_takes_batch else norm(x)
+
+        check_features(x, self.encoder.in_channels)
+        x = self.encoder(self.input_dropout(x))
+        x = self.second_encoder(self.encoder_dropout(self.encoder_act(x)))
+        outputs = []
+        for depth in range(self.num_layers):
+            layer = depth % len(self.convs)
+            conv: Any = self.convs[layer]
+            features = normalize(x, depth) if self.norm_first else x
+            if inputs is not None:
+                inputs.append(features)
+            if self.share_sheaf and depth == 0:
+                edge_index, edge_attr = conv.laplacian(features, edge_index, edge_attr), None
+            out = conv(features, edge_index, edge_attr)
+            if self.roots:
+                out = out + self.roots[layer](features)
+            out = self.dropout(self.act(out if self.norm_first else normalize(out, depth)))
+            x = x + out if self.residual else out
+            if self.jk is not None:
+                outputs.append(x)
+        if self.jk is not None:
+            x = self.jk(outputs)
+        return normalize(x, self.num_layers) if self.norm_first else x
+
+
+def _normalization(norm: str | torch.nn.Module | None, channels: int) -> torch.nn.Module:
+    if norm is None:
+        return torch.nn.Identity()
+    # PyG's LayerNorm pools over a whole graph by default, which is seldom what a deep stack wants.
+    if isinstance(norm, str) and norm.lower().replace("_", "") in ("layer", "layernorm"):
+        return torch.nn.LayerNorm(channels)
+    return copy.deepcopy(normalization_resolver(norm, channels))
+
+
+def _convolution(
+    kind: Any,
+    channels: int,
+    stalk_dim: int,
+    act: Activation,
+    dropout: float,
+    depth: int,
+    share_sheaf: bool,
+    options: dict[str, Any],
+) -> torch.nn.Module:
+    options = dict(options)
+    if share_sheaf and depth and kind is not convs.ConnNSDConv:
+        # These layers are handed a Laplacian, so a predictor of their own would never be used.
+        options.update(family="identity", predictor=None)
+        options.pop("edge_weights", None)
+    if options.get("predictor") is not None and depth:
+        options["predictor"] = copy.deepcopy(options["predictor"])
+        reset_children(torch.nn.ModuleList([options["predictor"]]))
+    if issubclass(kind, DropInConv):
+        return kind(channels, channels, stalk_dim, **options)
+    if issubclass(kind, convs.NSDConv):
+        options["dropout"] = dropout
+        if not depth and kind is not convs.ConnNSDConv:
+            options.setdefault("map_dropout", 0.0)  # The encoder has just dropped these features.
+    return kind(channels, stalk_dim, act=act, **options)

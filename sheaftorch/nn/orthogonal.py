@@ -1,0 +1,171 @@
+"""The orthogonal family, with its parametrisations of rotations and of Stiefel frames."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+
+import torch
+from torch import Tensor
+
+from sheaftorch.kernels import cayley
+from sheaftorch.nn.checks import choose
+from sheaftorch.nn.families import General, MapFamily
+
+# Away from zero, so that weight decay settles on rotations and not on flickering signs.
+_REFLECT_BELOW = -0.5
+
+
+@dataclass(frozen=True)
+class Orthogonal(MapFamily):
+    r"""Maps with orthonormal columns, or orthonormal rows where the edge stalk is the smaller.
+
+    The parameters fill the strict lower triangle of a skew matrix $A$ row by row, and zeros give
+    the identity. Rectangular (Stiefel) maps never form a square matrix of their larger side.
+
+    Args:
+        method: `"cayley"`, $(I - A)^{-1}(I + A)$, the fastest; `"matrix_exp"`, $e^A$;
+            `"householder"`, minus the product of the reflections in the columns of $I$ plus the
+            triangle; or `"euler"`, angles in whole turns, for 2 × 2 and 3 × 3 maps.
+        reflections: Give square maps one more parameter, which negates the last row where it is
+            below $-1/2$. Without it every determinant is $+1$.
+        straight_through: No continuous path joins rotations to reflections, so the true gradient
+            of that parameter is zero. This replaces it by the gradient of the sign itself, which
+            lets training find reflections but no longer matches finite differences.
+
+    Example:
+        >>> st.nn.Orthogonal()(torch.tensor([[1.0, 0.0], [1.0, -1.0]]), 2, 2).det()
+        tensor([ 1., -1.])
+    """
+
+    method: str = "cayley"
+    _: KW_ONLY
+    reflections: bool = True
+    straight_through: bool = False
+
+    def __post_init__(self) -> None:
+        choose("method", self.method, _METHODS)
+
+    def num_parameters(self, rows: int, cols: int) -> int:
+        if self.method == "euler" and (rows != cols or rows not in (2, 3)):
+            raise ValueError(
+                f"Euler angles describe 2 x 2 and 3 x 3 maps, found {rows} x {cols}; "
+                "use family='orthogonal'."
+            )
+        thin = min(rows, cols)
+        return rows * cols - thin * (thin + 1) // 2 + self._has_sign(rows, cols)
+
+    def _has_sign(self, rows: int, cols: int) -> bool:
+        return self.reflections and rows == cols > 0
+
+    def __call__(self, parameters: Tensor, rows: int, cols: int) -> Tensor:
+        if rows < cols:
+            return self(parameters, cols, rows).mT
+        if not self._has_sign(rows, cols):
+            return _METHODS[self.method](parameters, rows, cols)
+        angles, switch = parameters.split([parameters.shape[1] - 1, 1], dim=1)
+        sign = torch.ones_like(switch).copysign(switch.detach() - _REFLECT_BELOW)
+        if self.straight_through:
+            sign = sign + (switch - switch.detach())
+        row_signs = torch.nn.functional.pad(sign, (rows - 1, 0), value=1.0)
+        return _METHODS[self.method](angles, rows, cols) * row_signs[:, :, None]
+
+    def identity_parameters(self, rows: int, cols: int) -> Tensor:
+        return torch.zeros(self.num_parameters(rows, cols), device="cpu")
+
+    def for_free_maps(self) -> MapFamily:
+        # Angles cannot reach every starting map (Cayley misses half turns); a whole matrix can.
+        return _Orthonormalized(self.reflections)
+
+
+@dataclass(frozen=True)
+class _Orthonormalized(General):
+    """A free matrix, made orthonormal by Gram-Schmidt. It keeps the sign of its determinant."""
+
+    reflections: bool
+
+    def __call__(self, parameters: Tensor, rows: int, cols: int) -> Tensor:
+        matrices = super().__call__(parameters, rows, cols)
+        if not rows * cols:
+            return matrices
+        # Maps on the last axis, so that every operation below is a long vector one.
+        remaining = (matrices if rows < cols else matrices.mT).permute(1, 2, 0).contiguous()
+        vectors = []
+        for _ in range(min(rows, cols)):
+            first, remaining = remaining[0], remaining[1:]
+            vectors.append(first * first.square().sum(0).rsqrt())
+            remaining = remaining - (remaining * vectors[-1]).sum(1, keepdim=True) * vectors[-1]
+        frames = torch.stack(vectors).permute(2, 0, 1)
+        return frames if rows < cols else frames.mT
+
+    def nearest_parameters(self, maps: Tensor) -> Tensor:
+        left, _, right = torch.linalg.svd(maps, full_matrices=False)
+        if not self.reflections and maps.shape[1] == maps.shape[2] > 0:
+            left[..., -1] *= (left @ right).det().sign()[:, None]
+        return (left @ right).flatten(1)
+
+
+def _lower_triangle(parameters: Tensor, rows: int, cols: int) -> Tensor:
+    """Fill the strict lower triangles of `[rows, cols, n]`, the maps on the last axis."""
+    row, col = torch.tril_indices(rows, cols, -1, device=parameters.device)
+    entries = parameters.new_zeros(rows * cols, parameters.shape[0])
+    return entries.index_add(0, row * cols + col, parameters.T).unflatten(0, (rows, cols))
+
+
+def _skew_parts(parameters: Tensor, rows: int, cols: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Give S and B of A = [[S, -B^T], [B, 0]], and an identity of the size of S."""
+    triangle = _lower_triangle(parameters, rows, cols).permute(2, 0, 1)
+    top, below = triangle.split([cols, rows - cols], dim=1)
+    eye = torch.eye(cols, dtype=parameters.dtype, device=parameters.device)
+    return top - top.mT, below, eye
+
+
+def _cayley(parameters: Tensor, rows: int, cols: int) -> Tensor:
+    if rows == cols:
+        return cayley(parameters, rows)
+    # The first columns of 2 (I - A)^-1 - I, by the Schur complement.
+    skew, below, eye = _skew_parts(parameters, rows, cols)
+    top = 2 * torch.linalg.inv_ex(eye - skew + below.mT @ below).inverse
+    return torch.cat([top - eye, below @ top], dim=1)
+
+
+def _matrix_exp(parameters: Tensor, rows: int, cols: int) -> Tensor:
+    skew, below, eye = _skew_parts(parameters, rows, cols)
+    if rows == cols:
+        return torch.matrix_exp(skew.contiguous())
+    # A maps the span of diag(I, B) into itself, and acts there as this small matrix.
+    upper = torch.cat([skew, -below.mT @ below], dim=2)
+    lower = torch.nn.functional.pad(eye, (0, cols)).expand_as(upper)
+    small = torch.matrix_exp(torch.cat([upper, lower], dim=1))
+    return torch.cat([small[:, :cols, :cols], below @ small[:, cols:, :cols]], dim=1)
+
+
+def _householder(parameters: Tensor, rows: int, cols: int) -> Tensor:
+    eye = torch.eye(rows, cols, dtype=parameters.dtype, device=parameters.device)[:, :, None]
+    normals = _lower_triangle(parameters, rows, cols) + eye
+    scaled = normals * (-2 / normals.square().sum(0))
+    frames = -eye
+    for normal, step in zip(normals.split(1, 1)[::-1], scaled.split(1, 1)[::-1], strict=True):
+        frames = torch.addcmul(frames, step, (normal * frames).sum(0))
+    return frames.permute(2, 0, 1)
+
+
+def _euler(parameters: Tensor, rows: int, cols: int) -> Tensor:
+    def turn(angle: Tensor, first: int, second: int) -> Tensor:
+        basis = torch.eye(rows, dtype=angle.dtype, device=angle.device)
+        generator = basis[second].outer(basis[first]) - basis[first].outer(basis[second])
+        return basis + angle.sin() * generator + (1 - angle.cos()) * (generator @ generator)
+
+    angles = (2 * math.pi * parameters)[:, :, None, None].unbind(1)
+    if rows == 2:
+        return turn(angles[0], 0, 1)
+    return turn(angles[0], 0, 1) @ turn(angles[1], 2, 0) @ turn(angles[2], 1, 2)
+
+
+_METHODS: dict[str, Callable[[Tensor, int, int], Tensor]] = {
+    "cayley": _cayley,
+    "householder": _householder,
+    "matrix_exp": _matrix_exp,
+    "euler": _euler,
+}

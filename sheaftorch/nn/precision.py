@@ -1,0 +1,21 @@
+"""Mixed precision: linear maps may run in half precision, sheaves and Laplacians never do."""
+
+from __future__ import annotations
+
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def widen(x: Tensor) -> Tensor:
+    """Raise half precision to float32, and leave float32 and float64 alone."""
+    return x.float() if x.dtype in (torch.bfloat16, torch.float16) else x
+
+
+def no_autocast(x: Tensor) -> AbstractContextManager[Any]:
+    """Suspend autocast on the device of `x`: a rounded Laplacian leaves the interval [0, 2]."""
+    if torch.is_autocast_enabled(x.device.type):
+        return torch.autocast(x.device.type, enabled=False)
+    return nullcontext()

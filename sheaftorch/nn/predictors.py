@@ -1,0 +1,175 @@
+"""The default predictors of map parameters from the features at the two ends of an edge."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch.nn.parameter import is_lazy
+from torch_geometric.nn.dense import Linear
+
+from sheaftorch.kernels import pair_tanh
+from sheaftorch.nn.checks import check_count, check_divides, check_width, choose
+from sheaftorch.nn.precision import widen
+
+_ACTIVATIONS: dict[str | None, Callable[[Tensor], Tensor]] = {
+    "tanh": torch.tanh,
+    "sigmoid": torch.sigmoid,
+    "elu": torch.nn.functional.elu,
+    None: lambda terms: terms,
+}
+
+
+class LinearPredictor(torch.nn.Module):
+    r"""Predict the parameters of each half-edge's map, as in Neural Sheaf Diffusion.
+
+    $$p_{v \to u} = \mathrm{act}(W [x_v \,\|\, x_u \,\|\, a_{vu}])$$
+
+    $W$ is applied once per node, so nothing of size edges × channels is ever formed.
+
+    Args:
+        in_channels: Width of the node features, or -1 to take it from the first call.
+        out_channels: Parameters per half-edge, usually a family's `num_parameters`.
+        edge_dim: Width of the edge features $a$, if there are any.
+        act: `"tanh"`, `"sigmoid"`, `"elu"` or None.
+        sum_over: Read the features as `[sum_over, in_channels // sum_over]` and add up the first
+            axis before $W$, which makes $W$ that many times smaller.
+        start: Parameters `[out_channels]` to begin at. The formula becomes
+            $g \tanh(W[\ldots] + b + b_0)$ with a small $W$ and $b = 0$ at first, and fixed $g$ and
+            $b_0$ that put `start` well inside the range. Weight decay pulls back toward `start`.
+
+    Example:
+        >>> predictor = st.nn.LinearPredictor(8, 4)
+        >>> predictor(torch.randn(3, 8), torch.tensor([[0, 1], [1, 0]])).shape
+        torch.Size([2, 4])
+    """
+
+    def __init__(
+        self,
+        in_channels: int,
+        out_channels: int,
+        *,
+        edge_dim: int | None = None,
+        act: str | None = "tanh",
+        sum_over: int = 1,
+        start: Tensor | None = None,
+    ) -> None:
+        super().__init__()
+        check_width("in_channels", in_channels)
+        check_count("out_channels", out_channels)
+        choose("act", act, _ACTIVATIONS)
+        if in_channels != -1:
+            check_divides("in_channels", in_channels, sum_over, "sum_over")
+            in_channels //= sum_over
+        self.out_channels, self.act, self.sum_over, self.gain = out_channels, act, sum_over, 1.0
+        # Rows of the weight: those for the source, then those for the target.
+        if start is None:
+            self.lin = Linear(in_channels, 2 * out_channels, bias=False)
+        elif act != "tanh" or start.shape != (out_channels,):
+            raise ValueError(
+                f"start needs act='tanh' and shape [{out_channels}], "
+                f"found act={act!r} and shape {list(start.shape)}."
+            )
+        else:
+            self.gain, logits = _centre(start)
+            self.lin = _QuietLinear(in_channels, (logits / 2).repeat(2).tolist())
+        self.lin_edge = _edge_linear(edge_dim, out_channels, quiet=start is not None)
+
+    def reset_parameters(self) -> None:
+        """Draw the weights afresh."""
+        for lin in self.children():
+            lin.reset_parameters()  # type: ignore[operator]
+
+    def forward(self, x: Tensor, edge_index: Tensor, edge_attr: Tensor | None = None) -> Tensor:
+        """Give `[half-edges, out_channels]` for `edge_index` `[2, half-edges]`."""
+        _check_edge_attr(self.lin_edge, edge_attr)
+        if self.sum_over > 1:
+            x = x.unflatten(1, (self.sum_over, x.shape[1] // self.sum_over)).sum(1)
+        terms = widen(self.lin(x)).unflatten(1, (2, self.out_channels))
+        if self.act == "tanh" and self.lin_edge is None:
+            return pair_tanh(terms, edge_index, self.gain)
+        source, target = terms.unbind(1)
+        total = source.index_select(0, edge_index[0]) + target.index_select(0, edge_index[1])
+        if self.lin_edge is not None and edge_attr is not None:
+            total = total + self.lin_edge(edge_attr.to(x.dtype))
+        parameters = _ACTIVATIONS[self.act](total)
+        return parameters if self.gain == 1 else self.gain * parameters
+
+
+class BipartitePredictor(torch.nn.Module):
+    """`LinearPredictor` with a `start`, for edges whose two ends have features of their own.
+
+    `edge_index` numbers the targets after the sources. Each edge gets one row, for both its maps.
+    """
+
+    def __init__(self, in_channels: tuple[int, int], start: Tensor, edge_dim: int | None) -> None:
+        super().__init__()
+        self.gain, logits = _centre(start)
+        self.lin_source = _QuietLinear(in_channels[0], (logits / 2).tolist())
+        self.lin_target = _QuietLinear(in_channels[1], (logits / 2).tolist())
+        self.lin_edge = _edge_linear(edge_dim, len(start), quiet=True)
+
+    def forward(
+        self, source: Tensor, target: Tensor, edge_index: Tensor, edge_attr: Tensor | None
+    ) -> Tensor:
+        _check_edge_attr(self.lin_edge, edge_attr)
+        terms = widen(torch.cat([self.lin_source(source), self.lin_target(target)]))
+        total = terms.index_select(0, edge_index[0]) + terms.index_select(0, edge_index[1])
+        if self.lin_edge is not None and edge_attr is not None:
+            total = total + self.lin_edge(edge_attr.to(source.dtype))
+        return self.gain * total.tanh()
+
+
+def _centre(start: Tensor) -> tuple[float, Tensor]:
+    """Write `start` as `gain * tanh(logits)` with tanh at most 1/2, where it is still steep."""
+    gain = 2 * max(1.0, float(start.abs().max()))
+    return gain, (start.double() / gain).atanh()
+
+
+def _edge_linear(edge_dim: int | None, out_channels: int, *, quiet: bool) -> Linear | None:
+    if edge_dim is None:
+        return None
+    check_width("edge_dim", edge_dim)
+    if quiet:
+        return _QuietLinear(edge_dim, [0.0] * out_channels)
+    return Linear(edge_dim, out_channels, bias=False)
+
+
+def _check_edge_attr(lin_edge: Linear | None, edge_attr: Tensor | None) -> None:
+    if lin_edge is None:
+        if edge_attr is not None:
+            raise ValueError(
+                f"edge_attr of width {edge_attr.shape[-1]} was given to a layer that has no "
+                f"edge_dim; build it with edge_dim={edge_attr.shape[-1]}."
+            )
+        return
+    width = lin_edge.in_channels
+    if edge_attr is None or edge_attr.dim() != 2 or width not in (-1, edge_attr.shape[1]):
+        found = "none" if edge_attr is None else f"rows of shape {list(edge_attr.shape[1:])}"
+        raise ValueError(
+            f"A layer with edge_dim={width} needs edge_attr [edges, {width}], found {found}."
+        )
+
+
+class _QuietLinear(Linear):
+    """A linear map, lazy like PyG's, whose output starts near `offset` and decays toward it."""
+
+    # Of the usual scale: features of unit variance then move the output by about 0.02.
+    _SCALE = 0.03
+
+    def __init__(self, in_channels: int, offset: list[float]) -> None:
+        super().__init__(in_channels, len(offset), bias_initializer="zeros")
+        self._offset = offset
+        self.register_buffer("offset", self.bias.new_tensor(offset), persistent=False)
+
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        super().reset_parameters()
+        if not is_lazy(self.weight):
+            self.weight.mul_(self._SCALE)
+        if hasattr(self, "offset"):  # A module moved by to_empty() has lost its buffers.
+            self.offset.copy_(self.offset.new_tensor(self._offset))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return torch.nn.functional.linear(x, self.weight, self.bias + self.offset)
