@@ -149,6 +149,8 @@ class SheafLayer(torch.nn.Module):
 
         This is the one place where a layer obtains its operator. A ready one is returned as it is.
         """
+        if hasattr(edge_index, "laplacian_of"):  # A graph that is spread over several processes.
+            return edge_index.laplacian_of(self, x, edge_attr)
         if isinstance(edge_index, Operator):
             self._check_features(x)
             self._check_ready(x, edge_index, edge_attr)

@@ -180,7 +180,7 @@ class NSDConv(SheafLayer):
         return (stalks if left is None else left @ stalks).flatten(1)
 
     def _filter(self, signal: Tensor, laplacian: Operator) -> Tensor:
-        return laplacian @ signal
+        return laplacian.apply(signal)
 
     def extra_repr(self) -> str:
         return f"{self.channels}, {super().extra_repr()}"
