@@ -16,6 +16,8 @@ from ..core.inputs import read_floats
 from ..core.topology import read_count
 from ..kernels.tracing import can_check_values
 from ..linalg.operator import Operator
+from . import chebyshev
+from .systems import check_operator
 
 
 class Polynomial:
@@ -61,20 +63,66 @@ class Polynomial:
         """The Chebyshev series of `h` on `[0, lambda_max]`, cut after degree `order`.
 
         Args:
-            h: A torch function of a float64 tensor of frequencies. Gradients reach its parameters.
+            h: A torch function of `[K]` float64 frequencies, giving `[K]`, or `[K, C]` for one
+                polynomial per channel. Gradients reach its parameters.
             order: The degree.
             lambda_max: At least the largest eigenvalue, such as `L.lambda_max()`.
         """
         order, end = read_count(order, "order"), read_interval(lambda_max)
-        count = max(2 * order + 2, 256)  # spare nodes keep higher degrees from aliasing
-        angles = (torch.arange(count, dtype=torch.float64, device="cpu") + 0.5) * (math.pi / count)
-        gains = torch.as_tensor(h(end * (angles.cos() + 1) / 2), device="cpu")
-        gains = gains.to(torch.float64).expand(count)
-        if can_check_values() and not gains.isfinite().all():
-            raise ValueError(f"h must be finite on [0, {end:g}], but gives NaN or infinity there.")
-        degrees = torch.arange(order + 1, device="cpu")[:, None]
-        weights = torch.cos(degrees * angles) * (2 - (degrees == 0).double()) / count
-        return Polynomial(weights @ gains, basis="chebyshev", lambda_max=end)
+        coefficients = chebyshev.expand(h, order, end, _device_of(lambda_max))
+        return Polynomial(coefficients, basis="chebyshev", lambda_max=end)
+
+    @staticmethod
+    def fit(
+        frequencies: Any, gains: Any, order: int, *, lambda_max: Any = None, weights: Any = None
+    ) -> Polynomial:
+        r"""The polynomial that minimises $\sum_k w_k |g_k - p(\mu_k)|^2$.
+
+        It is found in float64 in the Chebyshev basis, where high orders stay well conditioned.
+        It can be large between the frequencies: for a sheaf that will change, use `approximate`.
+
+        Args:
+            frequencies: $\mu$, as `[K]`.
+            gains: $g$, as `[K]`, or `[K, C]` for one polynomial per channel.
+            order: The degree. From `K - 1` on, the gains are met exactly.
+            lambda_max: The end of the interval; by default the highest frequency.
+            weights: $w$, as `[K]`; by default all one.
+
+        Example:
+            >>> p = st.Polynomial.fit([0.0, 1.0, 3.0], [1.0, 0.5, 0.25], order=2)
+            >>> p.response(torch.tensor([0.0, 1.0, 3.0]))
+            tensor([1.0000, 0.5000, 0.2500])
+        """
+        points, targets, weights = chebyshev.read_samples(frequencies, gains, weights)
+        end = read_interval(points.clamp_min(0) if lambda_max is None else lambda_max)
+        coefficients = chebyshev.fit(points, targets, weights, read_count(order, "order"), end)
+        return Polynomial(coefficients, basis="chebyshev", lambda_max=end)
+
+    @staticmethod
+    def band_pass(low: float, high: float, order: int, lambda_max: Any) -> Polynomial:
+        r"""The Chebyshev series of the band from `low` to `high`, with Jackson's damping.
+
+        Damping removes the ripple: the gain stays within $[0, 1]$. An edge at $\lambda$ is blurred
+        over about $\pi \sqrt{\lambda (\lambda_\max - \lambda)} / \mathrm{order}$ either way.
+
+        Example:
+            >>> p = st.Polynomial.band_pass(0.5, 1.5, order=40, lambda_max=2.0)
+            >>> p.response(torch.tensor([0.0, 1.0, 2.0])).round(decimals=2)
+            tensor([0., 1., 0.])
+        """
+        order, end = read_count(order, "order"), read_interval(lambda_max)
+        coefficients = chebyshev.damped_band(*chebyshev.read_band(low, high), order, end)
+        return Polynomial(coefficients, basis="chebyshev", lambda_max=end)
+
+    @staticmethod
+    def low_pass(cutoff: float, order: int, lambda_max: Any) -> Polynomial:
+        """`band_pass` from zero to `cutoff`."""
+        return Polynomial.band_pass(-math.inf, cutoff, order, lambda_max)
+
+    @staticmethod
+    def high_pass(cutoff: float, order: int, lambda_max: Any) -> Polynomial:
+        """`band_pass` from `cutoff` up."""
+        return Polynomial.band_pass(cutoff, math.inf, order, lambda_max)
 
     @property
     def order(self) -> int:
@@ -91,10 +139,7 @@ class Polynomial:
 
     def __call__(self, x: Tensor, L: Operator) -> Tensor:
         """Filter a signal `[D]`, `[D, C]` or `[..., D, C]`."""
-        if not isinstance(L, Operator):
-            raise TypeError(
-                f"L must be a Laplacian, not {type(L).__name__}. Call p(x, sheaf.laplacian())."
-            )
+        check_operator(L)
         if self.basis == "chebyshev" and self.lambda_max is not None:
             check_interval(L, self.lambda_max)
         return L.series(x, self.coefficients, self.recurrence)
@@ -131,6 +176,44 @@ class Polynomial:
     def __repr__(self) -> str:
         interval = "" if self.lambda_max is None else f", lambda_max={self.lambda_max:g}"
         return f"Polynomial(order={self.order}, basis={self.basis!r}{interval})"
+
+
+def band_projector(
+    L: Operator,
+    low: float = 0.0,
+    high: float = math.inf,
+    *,
+    width: float | None = None,
+    tolerance: float = 1e-4,
+) -> Polynomial:
+    """A polynomial that projects onto the frequencies from `low` to `high`, with no eigenvectors.
+
+    Its order is the least found to keep the gain within `tolerance` of one or zero at every
+    frequency further than `width` from an edge of the band, so put the edges in gaps.
+
+    Args:
+        L: The Laplacian that it will be applied to.
+        low: The lower edge. At zero there is none.
+        high: The upper edge.
+        width: How far an edge is blurred either way; by default 2% of the largest eigenvalue.
+            The order grows as its inverse.
+        tolerance: The error allowed in the gain.
+
+    Example:
+        >>> L = Sheaf.from_graph([[0, 1], [1, 2]]).laplacian()
+        >>> P = st.band_projector(L, high=0.5, width=0.4)
+        >>> P(torch.tensor([3.0, 0.0, 0.0]), L).round(decimals=2)
+        tensor([1., 1., 1.])
+    """
+    check_operator(L)
+    end = read_interval(L.lambda_max())
+    width = end / 50 if width is None else float(width)
+    coefficients = chebyshev.sharp_band(*chebyshev.read_band(low, high), width, tolerance, end)
+    return Polynomial(coefficients, basis="chebyshev", lambda_max=end)
+
+
+def _device_of(lambda_max: Any) -> torch.device:
+    return lambda_max.device if isinstance(lambda_max, Tensor) else torch.device("cpu")
 
 
 def read_interval(lambda_max: Any) -> float:

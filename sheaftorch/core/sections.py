@@ -1,0 +1,37 @@
+"""Global sections: the signals on which all edges agree."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from torch import Tensor
+
+from ..linalg.eigenspaces import Eigenspaces
+from .decomposition import Options, decompose
+
+if TYPE_CHECKING:
+    from .sheaf import Sheaf
+
+
+def global_sections(sheaf: Sheaf, **options: Any) -> Tensor:
+    r"""A basis of $\ker B$ as `[D, h]`, orthonormal in the node metric.
+
+    `options` are those of `spectrum`: `method`, `residual`, `max_iterations`, `max_dim` and
+    `progress`. The gradient is that of the span, at a fixed number of sections.
+    """
+    if sheaf.num_graphs is not None:
+        raise ValueError(
+            f"The sheaf is a batch of {sheaf.num_graphs} graphs, each with its own sections. "
+            "Use sheaf[g].global_sections()."
+        )
+    return _kernel(sheaf, options).modes()
+
+
+def project_onto_sections(sheaf: Sheaf, x: Tensor, **options: Any) -> Tensor:
+    """The global section nearest to a signal in the node metric; graph by graph in a batch."""
+    kernel = _kernel(sheaf, options)
+    return kernel.filter(x, kernel.frequencies.new_ones(len(kernel.frequencies), 1))
+
+
+def _kernel(sheaf: Sheaf, options: dict[str, Any]) -> Eigenspaces:
+    return decompose(sheaf.laplacian(), Options(k=1, kernel_only=True, **options))

@@ -1,0 +1,200 @@
+"""The lowest eigenpairs of a symmetric operator, by block iteration on its own device.
+
+This is Knyazev's LOBPCG with an orthonormal search space. The block starts random and is kept
+wider than the answer, so it holds every copy of a repeated eigenvalue; it grows when it must.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from .clusters import Resolution
+from .implicit import LinearMap
+from .krylov import ConvergenceError
+
+# Takes residuals, and the Ritz values and vectors that they come from.
+Preconditioner = Callable[[Tensor, Tensor, Tensor], Tensor]
+
+_ROUNDING = 2e-14
+_PATIENCE = 40
+
+
+class TooManyModes(Exception):
+    """The eigenspace at the edge of the band holds more modes than a block may."""
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a partial eigensolver is asked for.
+
+    Attributes:
+        k: How many of the lowest eigenvalues are wanted, with all that may be copies of them.
+        resolution: What counts as a copy.
+        residual: The norm of $Su - \\lambda u$ to reach, relative to the largest eigenvalue.
+        max_modes: The widest block allowed.
+        max_iterations: When to give up.
+        progress: Show a progress bar.
+    """
+
+    k: int
+    resolution: Resolution
+    residual: float
+    max_modes: int
+    max_iterations: int
+    progress: bool = False
+
+    def target(self, values: Tensor, largest: float) -> float:
+        """The residual to reach, which follows the eigenvalues down where they are tiny."""
+        target = self.residual * min(largest, 1e4 * float(values[-1]))
+        return max(target, min(self.residual, _ROUNDING) * largest)
+
+
+@dataclass(frozen=True)
+class LowEnd:
+    """Ascending Ritz pairs. Those that were asked for have converged; at least one more follows."""
+
+    values: Tensor
+    vectors: Tensor
+    largest: float
+
+
+def block_width(count: int) -> int:
+    """A block with room to spare for `count` modes, in whole vector registers."""
+    return -(-(count + max(6, count // 3)) // 8) * 8
+
+
+def estimate_largest(apply: LinearMap, diagonal: Tensor) -> float:
+    """A few power steps from the heaviest row: a scale for tolerances needs no more."""
+    x = diagonal.new_zeros(len(diagonal), 1)
+    x[diagonal.argmax()] = 1.0
+    for _ in range(10):
+        x = apply(x / x.norm())
+    return float(x.norm())
+
+
+def lobpcg(
+    apply: LinearMap, precondition: Preconditioner, start: Tensor, largest: float, request: Request
+) -> LowEnd:
+    """Find the low end of the spectrum, from the columns of `start` (`[D, 0]` for no guess)."""
+    generator = torch.Generator(start.device).manual_seed(0)
+
+    def noise(columns: int) -> Tensor:
+        shape = (start.size(0), columns)
+        sample = torch.randn(shape, generator=generator, device=start.device, dtype=start.dtype)
+        return sample.mul_(start.size(0) ** -0.5)
+
+    def restart(vectors: Tensor, width: int) -> _SearchSpace:
+        if width > request.max_modes:
+            raise TooManyModes
+        return _SearchSpace(apply, torch.cat([vectors, noise(width - vectors.size(1))], dim=1))
+
+    width = block_width(request.k)
+    # Exact eigenvectors would pass for the lowest ones whether or not they are. A little noise
+    # cannot be removed without bringing out any lower mode.
+    start = start[:, :width]
+    space = restart(noise(start.size(1)).mul_(1e-5).add_(start), width)
+    widest_for_speed, checkpoint, fresh = 4 * width, float("inf"), True
+
+    with tqdm(desc="lowest modes", unit=" steps", disable=not request.progress) as bar:
+        for iteration in range(1, request.max_iterations + 1):
+            values, residuals = space.values, space.residuals()
+            norms = residuals.square().sum(0).sqrt()
+            width = len(values)
+            needed = request.resolution.needed(np.array(values.tolist()), request.k, largest)
+            target = request.target(values, largest)
+            targets = torch.full_like(values, target)
+            if needed < width:
+                # The next pair need only show that it is no copy of the last.
+                targets[needed] = max(target, 1e-5 * float(values[needed] - values[needed - 1]))
+            excess = float((norms / targets)[: needed + 1].max())
+            worst = float(norms[:needed].max()) / largest
+            bar.set_postfix(residual=f"{worst:.1e}", modes=needed, refresh=False)
+            bar.update()
+
+            stalled = False
+            if iteration % _PATIENCE == 0:
+                stalled, checkpoint = excess > checkpoint / 3 and width < widest_for_speed, excess
+            if needed > width - 2:
+                space, fresh = restart(space.vectors, 2 * width), True
+            elif stalled and block_width(width) <= request.max_modes:
+                space, fresh = restart(space.vectors, block_width(width)), True
+            elif excess <= 1 and fresh:
+                return LowEnd(values, space.vectors.contiguous(), largest)
+            elif excess <= 1:
+                # Images are updated, not recomputed, so they drift: confirm on fresh ones.
+                space, fresh = restart(space.vectors, width), True
+            else:
+                # Converged pairs go on a little past the target, to pass that confirmation.
+                active = (norms > 0.3 * targets).nonzero().squeeze(1)
+                if len(active) < width:
+                    residuals = residuals.index_select(1, active)
+                space.advance(precondition(residuals, values, space.vectors), active)
+                fresh = False
+    raise ConvergenceError(
+        f"the eigensolver did not converge: relative residual {worst:.1e} after "
+        f"{request.max_iterations} iterations, against a target of {target / largest:.0e}; "
+        'raise max_iterations or residual, or use method="shift-invert"'
+    )
+
+
+class _SearchSpace:
+    """Orthonormal columns, the Ritz vectors and then the last step, with their images."""
+
+    def __init__(self, apply: LinearMap, vectors: Tensor) -> None:
+        self.apply = apply
+        basis = _orthonormalize(vectors, vectors[:, :0])
+        if basis.size(1) < vectors.size(1):
+            basis = torch.linalg.qr(vectors).Q.contiguous()
+        images = apply(basis)
+        self.values, rotation = torch.linalg.eigh(basis.mT @ images)
+        self.basis, self.images = basis @ rotation, images @ rotation
+        self.projected = self.values.diag()
+
+    @property
+    def vectors(self) -> Tensor:
+        return self.basis[:, : len(self.values)]
+
+    def residuals(self) -> Tensor:
+        return self.images[:, : len(self.values)].addcmul(self.vectors, self.values, value=-1)
+
+    def advance(self, directions: Tensor, active: Tensor) -> None:
+        """Take the best block in the span of the present columns and some new directions."""
+        width, known = len(self.values), self.basis.size(1)
+        directions = _orthonormalize(directions, self.basis)
+        images = self.apply(directions)
+        across = self.basis.mT @ images
+        projected = torch.cat(
+            [
+                torch.cat([self.projected, across], dim=1),
+                torch.cat([across.mT, directions.mT @ images], dim=1),
+            ]
+        )
+        values, rotation = torch.linalg.eigh(projected)
+        ritz, rest = rotation[:, :width], rotation[:, width:]
+        # The step is what the old vectors have outside the new ones; found in coordinates, it
+        # is orthonormal at no cost in the long dimension.
+        step = rest @ torch.linalg.qr(rest[active].mT).Q
+        kept = torch.cat([ritz, step], dim=1)
+        self.values, self.projected = values[:width], kept.mT @ projected @ kept
+        self.basis = (self.basis @ kept[:known]).addmm_(directions, kept[known:])
+        self.images = (self.images @ kept[:known]).addmm_(images, kept[known:])
+
+
+def _orthonormalize(vectors: Tensor, basis: Tensor) -> Tensor:
+    """An orthonormal basis of what `vectors` add to `basis`, dropping what is only rounding."""
+    for _ in range(3):
+        overlap = basis.mT @ vectors
+        vectors = vectors.addmm(basis, overlap, alpha=-1)
+        gram = vectors.mT @ vectors
+        lengths = (gram.diagonal() + overlap.square().sum(0)).sqrt().clamp_min(1e-150)
+        shares, axes = torch.linalg.eigh(gram / lengths / lengths[:, None])
+        keep = shares > (1e-14 * shares[-1:]).clamp_min(1e-28)
+        vectors = vectors @ (axes[:, keep] * shares[keep].rsqrt() / lengths[:, None])
+        # Orthogonality is lost in proportion to the cancellation.
+        if bool((shares[keep] > 1e-2).all()):
+            break
+    return vectors

@@ -1,0 +1,147 @@
+"""Several polynomial filters on one recurrence."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..linalg.operator import Operator
+from ..linalg.signals import from_columns, to_columns
+from . import chebyshev
+from .gains import Response, evaluate
+from .polynomial import Polynomial, check_interval, read_interval
+from .systems import check_operator
+
+
+class FilterBank:
+    r"""The filters $p_f(L) = \sum_k c_{kf} T_k(2L/\lambda_\max - I)$, for the products of one.
+
+    It is differentiable in the signal, the coefficients, and the maps and metrics behind $L$.
+
+    Args:
+        coefficients: `[order + 1, filters]`, as for a Chebyshev `Polynomial`.
+        lambda_max: The end of the interval.
+
+    Example:
+        >>> L = Sheaf.from_graph([[0, 1], [1, 2]]).laplacian("sym")
+        >>> bank = st.FilterBank.approximate(st.responses.meyer_wavelets(3, 2.0), 30, 2.0)
+        >>> parts = bank(torch.tensor([1.0, 2.0, 4.0]), L)
+        >>> parts.shape, bank.inverse(parts, L).round(decimals=4)
+        (torch.Size([3, 3]), tensor([1., 2., 4.]))
+    """
+
+    def __init__(self, coefficients: Any, lambda_max: Any = 2.0) -> None:
+        self._filters = Polynomial(coefficients, basis="chebyshev", lambda_max=lambda_max)
+        self.coefficients = self._filters.coefficients
+        self.lambda_max = read_interval(lambda_max)
+        if self.coefficients.ndim != 2 or self.coefficients.size(1) == 0:
+            raise ValueError(
+                f"coefficients must be [order + 1, filters], not {list(self.coefficients.shape)}."
+            )
+
+    @staticmethod
+    def approximate(
+        responses: Response | Sequence[Response], order: int, lambda_max: Any
+    ) -> FilterBank:
+        """The Chebyshev series of several responses, or of one that gives `[K, filters]`."""
+        functions = [responses] if callable(responses) else list(responses)
+        if not functions:
+            raise ValueError("responses is empty, but a bank needs at least one.")
+
+        def gains(frequencies: Tensor) -> Tensor:
+            return torch.cat([evaluate(h, frequencies) for h in functions], dim=1)
+
+        series = Polynomial.approximate(gains, order, lambda_max).coefficients
+        return FilterBank(series.reshape(order + 1, -1), lambda_max)
+
+    @property
+    def order(self) -> int:
+        """The degree."""
+        return self._filters.order
+
+    def __len__(self) -> int:
+        return self.coefficients.size(1)
+
+    def __getitem__(self, index: int) -> Polynomial:
+        """One of the filters."""
+        column = self.coefficients[:, index]
+        return Polynomial(column, basis="chebyshev", lambda_max=self.lambda_max)
+
+    def response(self, frequencies: Any) -> Tensor:
+        """The gains, with a last axis of filters."""
+        return self._filters.response(frequencies)
+
+    def __call__(self, x: Tensor, L: Operator) -> Tensor:
+        """Apply every filter to a signal, giving `[filters, *x.shape]`."""
+        weights = self._weights(L)
+        current, previous = L.whiten(to_columns(L.check_signal(x))), None
+        sums = [weight * current for weight in weights[0]]
+        for row, (scale, shift, carry) in zip(weights[1:], self._filters.recurrence, strict=True):
+            current, previous = L.step(current, scale, shift, previous, carry), current
+            sums = [total.addcmul(current, weight) for total, weight in zip(sums, row, strict=True)]
+        return torch.stack([from_columns(L.unwhiten(total), x) for total in sums])
+
+    def adjoint(self, parts: Tensor, L: Operator) -> Tensor:
+        r"""$\sum_f p_f(L) y_f$ for `[filters, ...]` signals: the adjoint in `L.inner`."""
+        weights = self._weights(L)
+        if not isinstance(parts, Tensor) or parts.ndim < 2 or len(parts) != len(self):
+            raise ValueError(
+                f"parts must be a tensor of {len(self)} signals, one for each filter, but has "
+                f"shape {list(getattr(parts, 'shape', ()))}."
+            )
+        white = torch.stack([L.whiten(to_columns(L.check_signal(y, "parts"))) for y in parts])
+        # Clenshaw's algorithm, with a different signal entering at each degree.
+        recurrence = self._filters.recurrence
+        current, previous = torch.tensordot(weights[-1], white, dims=1).to(L.dtype), None
+        for k in reversed(range(self.order)):
+            entering = torch.tensordot(weights[k], white, dims=1).to(L.dtype)
+            if previous is not None:
+                entering = entering.add(previous, alpha=recurrence[k + 1][2])
+            current, previous = L.step(current, *recurrence[k][:2], entering), current
+        return from_columns(L.unwhiten(current), parts[0])
+
+    def frame_bounds(self) -> tuple[float, float]:
+        """The least and greatest sum of squared gains on the interval: equal in a tight frame."""
+        count = 16 * self.order + 256
+        angles = torch.linspace(0, torch.pi, count, dtype=torch.float64, device=chebyshev.CPU)
+        power = self._power(self.lambda_max * (angles.cos() + 1) / 2).detach()
+        return float(power.min()), float(power.max())
+
+    def inverse(self, parts: Tensor, L: Operator) -> Tensor:
+        r"""The signal whose outputs are nearest `parts`: $(\sum_f p_f(L)^2)^{-1}$ of the adjoint.
+
+        It undoes the bank's own polynomials to rounding, however rough they are as approximations.
+        """
+        combined = self.adjoint(parts, L)
+        lower, upper = self.frame_bounds()
+        series = None
+        if lower > 1e-8 * upper:
+            tolerance = max(torch.finfo(L.dtype).eps, 1e-13) / lower
+            series = chebyshev.expand_to(
+                lambda frequencies: 1 / self._power(frequencies),
+                tolerance,
+                self.lambda_max,
+                first_order=2 * self.order,
+            )
+        if series is None:
+            raise ValueError(
+                f"The bank has no stable inverse: its squared gains add up to between {lower:.1e} "
+                f"and {upper:.1e}. Add a filter for the frequencies that it misses."
+            )
+        return Polynomial(series, basis="chebyshev", lambda_max=self.lambda_max)(combined, L)
+
+    def __repr__(self) -> str:
+        return (
+            f"FilterBank(filters={len(self)}, order={self.order}, lambda_max={self.lambda_max:g})"
+        )
+
+    def _power(self, frequencies: Tensor) -> Tensor:
+        return self.response(frequencies).square().sum(-1)
+
+    def _weights(self, L: Operator) -> Tensor:
+        check_operator(L)
+        check_interval(L, self.lambda_max)
+        return self.coefficients.to(L.device, L.dtype)

@@ -1,0 +1,249 @@
+"""The sheaf Fourier transform."""
+
+from __future__ import annotations
+
+import math
+import operator
+import warnings
+
+import torch
+from torch import Tensor
+
+from ..linalg.eigenspaces import Eigenspaces
+from ..linalg.signals import from_columns, to_columns
+from . import bands
+from .bands import Band
+from .gains import Response, as_gains, evaluate, evaluate_with_slopes
+
+
+class Spectrum:
+    r"""The eigenspaces of a Laplacian, as `spectrum` returns them.
+
+    $$L = \sum_k \mu_k P_k, \qquad P_k = U_k U_k^\top G,$$
+
+    where $G$ is the matrix of `L.inner`. There are `M` modes and `K` distinct frequencies; in a
+    batch both run graph after graph. Projections, energies and filters do not depend on the basis
+    within an eigenspace, and their gradients are exact at repeated eigenvalues. Gradients through
+    `modes`, `basis`, `sft` and `isft` omit rotation within an eigenspace.
+
+    Example:
+        >>> ring = Sheaf.from_graph(torch.tensor([[0, 1, 2, 3], [1, 2, 3, 0]]))
+        >>> spec = st.spectrum(ring.laplacian())
+        >>> spec.frequencies, spec.multiplicities
+        (tensor([0., 2., 4.]), tensor([1, 2, 1]))
+        >>> spec.project(torch.tensor([4.0, 0.0, 0.0, 0.0]), [0])
+        tensor([1., 1., 1., 1.])
+    """
+
+    def __init__(self, spaces: Eigenspaces) -> None:
+        self._spaces = spaces
+
+    @property
+    def eigenvalues(self) -> Tensor:
+        """Ascending, with repeats, `[M]`. Copies share the gradient of their mean."""
+        return self._spaces.shifted(self._spaces.values, per_mode=True)
+
+    @property
+    def frequencies(self) -> Tensor:
+        """The distinct eigenvalues, `[K]`. That of a kernel is exactly zero."""
+        return self._spaces.shifted(self._spaces.frequencies, per_mode=False)
+
+    @property
+    def multiplicities(self) -> Tensor:
+        """The dimension of each eigenspace, `[K]`."""
+        return self._spaces.multiplicities.clone()
+
+    @property
+    def modes(self) -> Tensor:
+        """The eigenvectors as columns, `[D, M]`, orthonormal in `L.inner`."""
+        return self._single("modes").modes()
+
+    @property
+    def mode_ptr(self) -> Tensor:
+        """Where each graph's modes start, then `M`."""
+        return self._spaces.mode_ptr.clone()
+
+    @property
+    def frequency_ptr(self) -> Tensor:
+        """Where each graph's frequencies start, then `K`."""
+        return self._spaces.frequency_ptr.clone()
+
+    @property
+    def num_graphs(self) -> int | None:
+        """The number of graphs in a batch, else `None`."""
+        return self._spaces.num_graphs
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether the modes span every signal."""
+        return self._spaces.is_complete
+
+    def sft(self, x: Tensor) -> Tensor:
+        r"""The Fourier coefficients $U^\top G x$, as `[M]` or `[..., M, C]`."""
+        return self._spaces.analyze(x)
+
+    def isft(self, coefficients: Tensor) -> Tensor:
+        r"""The signal $U \hat x$. On part of a spectrum, `isft(sft(x))` projects onto that part."""
+        return self._spaces.synthesize(coefficients)
+
+    def energies(self, x: Tensor) -> Tensor:
+        r"""The energy $\|P_k x\|_G^2$ in each eigenspace, as `[K]` or `[..., K, C]`."""
+        return self._spaces.energies(x)
+
+    def project(self, x: Tensor, band: Band) -> Tensor:
+        r"""The component $\sum_{k \in \mathrm{band}} P_k x$ of a signal.
+
+        Args:
+            x: A signal.
+            band: Indices into `frequencies`, or a boolean mask over them. In a batch, indices
+                count within each graph, and a graph skips those that it lacks.
+        """
+        return self._spaces.filter(x, bands.to_mask(self._spaces, band).double()[:, None])
+
+    def basis(self, band: Band) -> Tensor:
+        """The modes of a band as columns, in order of frequency."""
+        spaces = self._single("basis")
+        return spaces.modes(bands.to_mask(spaces, band)[spaces.labels])
+
+    def filter(self, x: Tensor, h: Response | Tensor, *, truncate: bool = False) -> Tensor:
+        r"""Apply a frequency response exactly: $h(L) x = \sum_k h(\mu_k) P_k x$.
+
+        Args:
+            x: A signal.
+            h: A torch function that maps `[K]` frequencies, entry by entry, to gains `[K]`, or to
+                `[K, C]` for a response per channel; or such gains themselves. Gradients reach
+                its parameters.
+            truncate: On part of a spectrum, give the modes left out a gain of zero. Otherwise the
+                result is exact if `h` is constant over them, and else truncated with a warning.
+
+        Example:
+            >>> spec = st.spectrum(Sheaf.from_graph(torch.tensor([[0], [1]])).laplacian())
+            >>> spec.filter(torch.tensor([3.0, 0.0]), lambda frequency: 1 / (1 + frequency))
+            tensor([2., 1.])
+        """
+        gains, slopes, rest = self._evaluate(h, truncate)
+        channels = x.size(-1) if isinstance(x, Tensor) and x.ndim > 1 else 1
+        if gains.size(1) not in (1, channels):
+            raise ValueError(
+                f"h gives {gains.size(1)} gains at each frequency, but x has {channels} channels. "
+                "Give one gain, or one per channel."
+            )
+        return self._spaces.filter(x, gains, slopes, rest)
+
+    def band_energies(self, x: Tensor, h: Response | Tensor, *, truncate: bool = False) -> Tensor:
+        r"""The energy $\langle x, h_b(L) x \rangle_G$ under each of several windows.
+
+        Unlike `energies`, its shape does not depend on the sheaf, so it can be trained through.
+
+        Args:
+            x: A signal.
+            h: As in `filter`, giving `[K, bands]`.
+            truncate: As in `filter`.
+
+        Returns:
+            `[bands]` or `[..., bands, C]`, led by an axis of graphs in a batch.
+        """
+        forms = self._spaces.quadratic_forms(x, *self._evaluate(h, truncate))
+        forms = from_columns(forms.flatten(0, 1), x)
+        if self.num_graphs is None:
+            return forms
+        axis = max(forms.ndim - 2, 0)
+        return forms.unflatten(axis, (self.num_graphs, -1)).movedim(axis, 0)
+
+    def band(self, low: float = 0.0, high: float = math.inf) -> Tensor:
+        """The band of frequencies from `low` to `high`, both included: in a batch, as a mask."""
+        return bands.from_mask(self._spaces, bands.in_interval(self._spaces, low, high))
+
+    def strongest(
+        self,
+        x: Tensor,
+        count: int | None = None,
+        *,
+        share: float | None = None,
+        noise: float | None = None,
+    ) -> Tensor:
+        """The band in which the signals of `x` together have most energy: in a batch, as a mask.
+
+        Give exactly one rule. On part of a spectrum, only that part is searched.
+
+        Args:
+            x: One signal or several.
+            count: Keep this many eigenspaces.
+            share: Keep the fewest eigenspaces that hold this share of the energy.
+            noise: Keep those that stand out from noise of this standard deviation, which is
+                taken to be white in `L.inner`.
+        """
+        if sum(rule is not None for rule in (count, share, noise)) != 1:
+            raise ValueError("Give exactly one of count, share and noise.")
+        spaces, energies = self._spaces, self._plain_energies(x)
+        totals = energies.sum(1)
+        if count is not None:
+            mask = bands.by_rank(spaces, totals, operator.index(count))
+        elif share is not None:
+            mask = bands.by_share(spaces, totals, share)
+        else:
+            mask = totals > bands.noise_floor(spaces, float(noise or 0), energies.size(1))
+        return bands.from_mask(spaces, mask)
+
+    def denoise(self, x: Tensor, noise: float) -> Tensor:
+        """Hard thresholding: project each signal onto its own `strongest(signal, noise=noise)`."""
+        floor = bands.noise_floor(self._spaces, float(noise), 1)
+        keep = self._plain_energies(x) > floor[:, None]
+        return from_columns(self._spaces.filter(to_columns(x), keep.double()), x)
+
+    def __getitem__(self, graph: int) -> Spectrum:
+        """The spectrum of one graph of a batch."""
+        count, graph = self.num_graphs or 1, operator.index(graph)
+        if not -count <= graph < count:
+            raise IndexError(f"There is no graph {graph} in a batch of {count}.")
+        return Spectrum(self._spaces.select(graph % count))
+
+    def __repr__(self) -> str:
+        spaces = self._spaces
+        graphs = "" if self.num_graphs is None else f", graphs={self.num_graphs}"
+        return (
+            f"Spectrum(modes={len(spaces.labels)} of {spaces.dim}, "
+            f"frequencies={len(spaces.frequencies)}{graphs})"
+        )
+
+    def _single(self, name: str) -> Eigenspaces:
+        if self.num_graphs is not None:
+            raise ValueError(
+                f"This is the spectrum of a batch of {self.num_graphs} graphs, each with its own "
+                f"modes. Use spec[g].{name}."
+            )
+        return self._spaces
+
+    def _plain_energies(self, x: Tensor) -> Tensor:
+        return to_columns(self.energies(x).detach()).double()
+
+    def _evaluate(
+        self, h: Response | Tensor, truncate: bool
+    ) -> tuple[Tensor, Tensor | None, Tensor | None]:
+        """The gains, their slopes if needed, and the one gain of the modes left out if known."""
+        spaces = self._spaces
+        frequencies = spaces.frequencies.to(spaces.dtype, copy=True)
+        if isinstance(h, Tensor):
+            return as_gains(h, frequencies, "h"), None, None
+        if spaces.source is None:
+            gains, slopes = evaluate(h, frequencies), None
+        else:
+            gains, slopes = evaluate_with_slopes(h, frequencies)
+        if truncate or spaces.is_complete:
+            return gains, slopes, None
+
+        # `largest` may be a rough estimate from below, hence the margin.
+        first, last = float(spaces.beyond.min()), 1.5 * float(spaces.largest.max())
+        steps = torch.linspace(0, 1, 512, dtype=spaces.dtype, device=spaces.device)
+        grid = torch.cat([first + (last - first) * steps, first * (last / first) ** steps])
+        unseen = evaluate(h, grid)
+        rounding = 8 * torch.finfo(spaces.dtype).eps * torch.cat([gains, unseen]).abs().amax(0)
+        if bool(((unseen - unseen[-1]).abs() <= rounding).all()):
+            return gains, slopes, unseen[-1]
+        warnings.warn(
+            f"h(L) needs the whole spectrum, but this part of it leaves out the frequencies from "
+            f"{first:.3g} on, where h is not constant; they are given a gain of zero. Pass "
+            "truncate=True if that is meant, or use spectrum(L) without k, or a Polynomial.",
+            stacklevel=3,
+        )
+        return gains, slopes, None

@@ -1,0 +1,130 @@
+"""Ready frequency responses.
+
+Each function returns a function of the frequency, for `Spectrum.filter`, `Polynomial.approximate`
+or `FilterBank.approximate`. A parameter may be a tensor, and is then trained like any other.
+
+Example:
+    >>> st.responses.tikhonov(1.0)(torch.tensor([0.0, 1.0, 3.0]))
+    tensor([1.0000, 0.5000, 0.2500])
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .gains import Response
+
+__all__ = [
+    "band_pass",
+    "heat",
+    "high_pass",
+    "low_pass",
+    "mexican_hat",
+    "mexican_hat_wavelets",
+    "meyer_wavelets",
+    "tikhonov",
+]
+
+Scalar = float | Tensor
+
+
+def heat(time: Scalar) -> Response:
+    r"""$e^{-t\lambda}$: diffusion for a time $t$."""
+    _check_not_negative(time=time)
+    return lambda frequency: torch.exp(-time * frequency)
+
+
+def tikhonov(strength: Scalar) -> Response:
+    r"""$1 / (1 + \gamma\lambda)$: the minimiser of $\|y - x\|^2 + \gamma \langle y, Ly \rangle$."""
+    _check_not_negative(strength=strength)
+    return lambda frequency: 1 / (1 + strength * frequency)
+
+
+def low_pass(cutoff: Scalar, width: Scalar = 0.0) -> Response:
+    r"""One up to the cut-off $c$ and zero beyond, or $\sigma((c - \lambda) / w)$ given a width.
+
+    Only the soft form has a gradient in the cut-off, and stays continuous as frequencies cross it.
+    """
+    _check_not_negative(width=width)
+    return lambda frequency: _step(cutoff - frequency, width)
+
+
+def high_pass(cutoff: Scalar, width: Scalar = 0.0) -> Response:
+    """What `low_pass` leaves: the two add up to one."""
+    low = low_pass(cutoff, width)
+    return lambda frequency: 1 - low(frequency)
+
+
+def band_pass(low: Scalar, high: Scalar, width: Scalar = 0.0) -> Response:
+    """One from `low` to `high`, both included, with edges as in `low_pass`."""
+    _check_not_negative(width=width)
+    if not isinstance(high - low, Tensor) and not low <= high:
+        raise ValueError(f"low must not exceed high, but they are {low} and {high}.")
+    return lambda frequency: _step(frequency - low, width) * _step(high - frequency, width)
+
+
+def mexican_hat(scale: Scalar) -> Response:
+    r"""$s\lambda e^{-s\lambda}$: a wavelet that peaks at the frequency $1/s$."""
+    _check_not_negative(scale=scale)
+    return lambda frequency: scale * frequency * torch.exp(-scale * frequency)
+
+
+def mexican_hat_wavelets(count: int, lambda_max: Scalar) -> Response:
+    """A low-pass and `count - 1` Mexican hats, coarse to fine, as gains `[K, count]`.
+
+    The design of Hammond, Vandergheynst and Gribonval (2011). It is a frame, but not a tight one.
+    """
+    top = _check_bank(count, lambda_max)
+    bottom = top / 20
+    hats = [mexican_hat(2 / bottom / 40 ** (j / max(count - 2, 1))) for j in range(count - 1)]
+
+    def gains(frequency: Tensor) -> Tensor:
+        coarse = 1.2 / math.e * torch.exp(-((frequency / (0.4 * bottom)) ** 4))
+        return torch.stack([coarse, *(hat(frequency) for hat in hats)], dim=-1)
+
+    return gains
+
+
+def meyer_wavelets(count: int, lambda_max: Scalar) -> Response:
+    r"""A tight frame of a low-pass and `count - 1` octaves, as gains `[K, count]`.
+
+    The squared gains add up to one, so filtering each output again and summing restores a signal.
+    """
+    top = _check_bank(count, lambda_max)
+
+    def gains(frequency: Tensor) -> Tensor:
+        # Neighbours hand over across one octave, as the cosine and sine of one angle.
+        angles = [_quarter_turn(frequency * 2**j / top - 1) for j in range(count - 1, 0, -1)]
+        one = torch.ones_like(frequency)
+        rising = torch.stack([one, *(angle.sin() for angle in angles)], dim=-1)
+        falling = torch.stack([*((math.pi / 2 - angle).sin() for angle in angles), one], dim=-1)
+        return rising * falling
+
+    return gains
+
+
+def _quarter_turn(x: Tensor) -> Tensor:
+    x = x.clamp(0, 1)
+    return math.pi / 2 * x**4 * (35 + x * (-84 + x * (70 - 20 * x)))
+
+
+def _step(x: Tensor, width: Scalar) -> Tensor:
+    if isinstance(width, Tensor) or width > 0:
+        return torch.sigmoid(x / width)
+    return (x >= 0).to(x.dtype)
+
+
+def _check_not_negative(**parameters: Scalar) -> None:
+    for name, value in parameters.items():
+        if not isinstance(value, Tensor) and not 0 <= value < math.inf:
+            raise ValueError(f"{name} must be finite and not negative, but is {value}.")
+
+
+def _check_bank(count: int, lambda_max: Scalar) -> float:
+    if count < 2:
+        raise ValueError(f"count includes the low-pass and must be at least 2, but is {count}.")
+    top = float(lambda_max.max() if isinstance(lambda_max, Tensor) else lambda_max)
+    if not 0 < top < math.inf:
+        raise ValueError(f"lambda_max must be positive and finite, but is {top}.")
+    return top

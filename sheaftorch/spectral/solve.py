@@ -1,0 +1,131 @@
+"""Differentiable linear solves with a Laplacian."""
+
+from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ..linalg.krylov import ConvergenceError, solve_system
+from ..linalg.operator import Operator
+from ..linalg.signals import from_columns, to_columns
+from .systems import (
+    Diagonal,
+    check_operator,
+    diagonal_columns,
+    energy_product,
+    energy_system,
+    entry_columns,
+    whitened_system,
+)
+
+
+def solve(
+    L: Operator,
+    b: Tensor,
+    *,
+    diagonal: Diagonal = None,
+    tolerance: float | None = None,
+    max_iterations: int | None = None,
+) -> Tensor:
+    r"""Solve $(L + \operatorname{diag}(\delta))\, x = b$ by preconditioned conjugate gradients.
+
+    Each signal, and each graph of a batch, converges on its own. The gradient in `b`, the
+    diagonal, maps and metrics costs one more solve, and keeps nothing from the iteration. Where
+    the diagonal varies within a node and `L.inner` is not diagonal, the system is not
+    self-adjoint, and BiCGSTAB is used.
+
+    Args:
+        L: A Laplacian, whole or partitioned.
+        b: A signal.
+        diagonal: A number, one per entry as `[D]`, or anything that broadcasts to `b` to give
+            each signal its own. Without it, `b` must be orthogonal to the kernel of `L`.
+        tolerance: The relative residual to reach: 1e-12 in float64 and 1e-6 in float32, or as
+            near as rounding allows.
+        max_iterations: By default ten for each row, and at least 1,000.
+
+    Raises:
+        ConvergenceError: With the residual reached, if the system is singular or too hard.
+
+    Example:
+        >>> L = Sheaf.from_graph(torch.tensor([[0], [1]])).laplacian()
+        >>> st.solve(L, torch.tensor([3.0, 0.0]), diagonal=1.0).round(decimals=4)
+        tensor([2., 1.])
+    """
+    b = _check(L, b, tolerance, max_iterations)
+    uniform = not isinstance(diagonal, Tensor) or diagonal.ndim == 0
+    run = partial(
+        solve_system,
+        b=L.whiten(to_columns(b)),
+        tolerance=tolerance,
+        max_iterations=max_iterations,
+    )
+    system = whitened_system(L, diagonal_columns(L, diagonal, b), uniform=uniform)
+    if diagonal is not None:
+        return from_columns(L.unwhiten(run(system)), b)
+    try:
+        # Without a preconditioner the iterates stay clear of the kernel, giving the least norm.
+        x = run(replace(system, precondition=torch.clone))
+    except ConvergenceError:
+        x = run(system)
+    return from_columns(L.unwhiten(x), b)
+
+
+def minimize_energy(
+    L: Operator,
+    b: Tensor,
+    *,
+    diagonal: Diagonal = None,
+    free: Tensor | None = None,
+    values: Tensor | None = None,
+    tolerance: float | None = None,
+    max_iterations: int | None = None,
+) -> Tensor:
+    r"""Minimise $\tfrac12 \langle x, Lx \rangle + \tfrac12 x^\top \Delta x - b^\top x$.
+
+    The first term is in `L.inner`, and is half the total variation if `L` is not normalised. The
+    others are plain sums over entries, so that entries can be held fixed under any metric.
+
+    Args:
+        L: A Laplacian, whole or partitioned.
+        b: A signal.
+        diagonal: $\Delta$, as in `solve`.
+        free: Which entries may vary: a boolean `[D]`, or one mask per signal. By default all.
+        values: The other entries, shaped like `b`; its free entries are ignored. By default zero.
+        tolerance: As in `solve`.
+        max_iterations: As in `solve`.
+
+    Example:
+        >>> L = Sheaf.from_graph(torch.tensor([[0, 1], [1, 2]])).laplacian()
+        >>> ends, middle = torch.tensor([1.0, 0.0, 3.0]), torch.tensor([False, True, False])
+        >>> st.minimize_energy(L, torch.zeros(3), free=middle, values=ends).round(decimals=4)
+        tensor([1., 2., 3.])
+    """
+    b = _check(L, b, tolerance, max_iterations)
+    free = torch.as_tensor(True if free is None else free, device=L.device)
+    if free.dtype != torch.bool:
+        raise TypeError(f"free must be a boolean mask, but is {free.dtype}.")
+    free, force, fixed = entry_columns(free, b, "free"), to_columns(b), None
+    if values is not None:
+        values = L.check_signal(values, "values")
+        if values.shape != b.shape:
+            raise ValueError(f"values has shape {list(values.shape)}, but b has {list(b.shape)}.")
+        fixed = to_columns(values).where(~free, 0)
+        force = force - energy_product(L, fixed)
+    system = energy_system(L, diagonal_columns(L, diagonal, b), free)
+    x = solve_system(
+        system, force.where(free, 0), tolerance=tolerance, max_iterations=max_iterations
+    )
+    # Selecting here also keeps the fixed entries out of the adjoint system.
+    return from_columns(x.where(free, 0 if fixed is None else fixed), b)
+
+
+def _check(L: Operator, b: Tensor, tolerance: float | None, max_iterations: int | None) -> Tensor:
+    check_operator(L)
+    if L.dtype not in (torch.float32, torch.float64):
+        raise TypeError(f"L is {L.dtype}, too coarse for a solve. Use L.to(torch.float32).")
+    if tolerance is not None and not 0 < tolerance < 1:
+        raise ValueError(f"tolerance must lie between 0 and 1, but is {tolerance}.")
+    if max_iterations is not None and max_iterations < 1:
+        raise ValueError(f"max_iterations must be at least 1, but is {max_iterations}.")
+    return L.check_signal(b, "b")

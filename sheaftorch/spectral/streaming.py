@@ -1,0 +1,182 @@
+"""Filtering recordings that are too large for memory."""
+
+import os
+from collections.abc import Callable, Iterable, Iterator
+from itertools import chain
+from typing import Any, BinaryIO
+
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from ..core.laplacian import Laplacian
+from ..core.storage import write_atomically
+
+Array = np.ndarray | Tensor
+FilePath = str | os.PathLike[str]
+
+# Wide enough for the kernels, and small enough that a filter's few copies stay near the cache.
+_CHUNK_ENTRIES = 2**20
+_MIN_CHUNK = 32
+
+
+def apply_in_chunks(
+    function: Callable[..., Tensor],
+    recording: Array | Iterable[Array] | FilePath,
+    L: Laplacian | None = None,
+    *,
+    out: Array | FilePath | Callable[[Tensor], object] | None = None,
+    chunk_size: int | None = None,
+    device: torch.device | str | None = None,
+    dtype: torch.dtype | None = None,
+    progress: bool | None = None,
+) -> Any:
+    """Apply a filter, projector or solve to a recording, a few frames at a time, without gradients.
+
+    Args:
+        function: Called as `function(x, L)`, or as `function(x)` without `L`, on a signal
+            `[D, frames]`. The last axis of its result must be the frames.
+        recording: Frames along the first axis: a `[T, D]` array or tensor, which may be memory
+            mapped; the path of a `.npy` file; or an iterable of frames `[D]` or blocks `[t, D]`.
+        L: Moved once to `device` and `dtype`, and otherwise decides them.
+        out: An array or tensor of `T` rows to fill, which may be the recording itself; the path
+            of a `.npy` file, which is replaced only once it is complete; or a function that
+            receives each block of results. By default the results are gathered in memory.
+        chunk_size: Frames at a time. By default about a million entries, and at least 32 frames.
+        device: Where to compute.
+        dtype: In what to compute.
+        progress: Show a progress bar. By default only on a terminal.
+
+    Returns:
+        The results with frames first: `out`, a memory map of its file, or a tensor on the CPU.
+        `None` if `out` is a function.
+
+    Example:
+        >>> L = Sheaf.from_graph(torch.tensor([[0], [1]])).laplacian()
+        >>> frames = (torch.tensor([t, 0.0]) for t in (1.0, 2.0, 3.0))
+        >>> st.apply_in_chunks(st.Polynomial([1.0, -0.5]), frames, L, chunk_size=2)
+        tensor([[0.5000, 0.5000],
+                [1.0000, 1.0000],
+                [1.5000, 1.5000]])
+    """
+    if chunk_size is not None and chunk_size < 1:
+        raise ValueError(f"chunk_size must be at least 1, but is {chunk_size}.")
+    if isinstance(recording, str | os.PathLike):
+        recording = np.load(recording, mmap_mode="r", allow_pickle=False)
+    shape = getattr(recording, "shape", None)
+    if shape is not None and len(shape) != 2:
+        raise ValueError(f"recording must have shape [T, D], but has shape {list(shape)}.")
+    total = None if shape is None else shape[0]
+    if L is not None:
+        if device is not None or dtype is not None:
+            with torch.no_grad():
+                L = L.to(device or L.device, dtype or L.dtype)
+        device, dtype = L.device, L.dtype
+
+    def results() -> Iterator[Tensor]:
+        hidden = None if progress is None else not progress
+        with tqdm(total=total, unit=" frames", disable=hidden) as bar:
+            for frames in _chunks(recording, chunk_size):
+                if L is not None and frames.size(1) != L.dim:
+                    raise ValueError(
+                        f"recording has frames of length {frames.size(1)}, but L has dimension "
+                        f"{L.dim}. Frames run along the first axis."
+                    )
+                with torch.no_grad():
+                    x = frames.to(device=device, dtype=dtype).mT.contiguous()
+                    y = function(x) if L is None else function(x, L)
+                if y.shape[-1:] != x.shape[-1:]:
+                    raise ValueError(
+                        f"function turned a signal of shape {list(x.shape)} into {list(y.shape)}, "
+                        "but must keep the last axis, which holds the frames."
+                    )
+                yield y.detach().movedim(-1, 0).contiguous().cpu()
+                bar.update(len(frames))
+
+    if out is None:
+        return torch.cat(list(results()))
+    if isinstance(out, str | os.PathLike):
+        return _write_file(results(), out)
+    if callable(out):
+        for block in results():
+            out(block)
+        return None
+    if total is not None and len(out) != total:
+        raise ValueError(f"out has {len(out)} rows, but the recording has {total} frames.")
+    return _fill(results(), out)
+
+
+def _as_tensor(block: Any) -> Tensor:
+    if isinstance(block, Tensor):
+        return block.detach()
+    array = np.asarray(block)
+    # A copy: a memory map may be read-only, and an iterable may reuse its buffer.
+    return torch.from_numpy(np.array(array, dtype=array.dtype.newbyteorder("="), order="C"))
+
+
+def _chunks(recording: Any, size: int | None) -> Iterator[Tensor]:
+    """Cut and join what the recording gives into `[size, D]` tensors, and a last shorter one."""
+    pending: list[Tensor] = []
+    held, dim, position = 0, None, 0
+    for block in [recording] if hasattr(recording, "shape") else recording:
+        block = block if hasattr(block, "shape") else np.asarray(block)
+        block = block[None] if len(block.shape) == 1 else block
+        if len(block.shape) != 2 or dim not in (None, block.shape[1]):
+            raise ValueError(
+                f"recording gives a block of shape {list(block.shape)} at frame {position}, but "
+                f"must give [{dim or 'D'}] or [t, {dim or 'D'}]."
+            )
+        dim, start = block.shape[1], 0
+        size = size or max(_MIN_CHUNK, _CHUNK_ENTRIES // max(dim, 1) // 16 * 16)
+        while start < block.shape[0]:
+            piece = _as_tensor(block[start : start + size - held])
+            start, held, position = start + len(piece), held + len(piece), position + len(piece)
+            pending.append(piece if held == size else piece.clone())
+            if held == size:
+                yield pending[0] if len(pending) == 1 else torch.cat(pending)
+                pending, held = [], 0
+    if pending:
+        yield torch.cat(pending)
+    elif position == 0:
+        raise ValueError("recording has no frames. Was its iterator already used?")
+
+
+def _fill(blocks: Iterator[Tensor], out: Array) -> Array:
+    start = 0
+    for block in blocks:
+        stop = start + len(block)
+        if stop > len(out) or tuple(out.shape[1:]) != block.shape[1:]:
+            raise ValueError(
+                f"out has shape {list(out.shape)}, but frames {start} to {stop - 1} of the result "
+                f"have shape {list(block.shape)}."
+            )
+        if isinstance(out, Tensor):
+            out[start:stop] = block
+        elif np.dtype(out.dtype).kind == "f" or not block.is_floating_point():
+            out[start:stop] = block.numpy()
+        else:
+            raise TypeError(f"out is {out.dtype}, which would truncate results in {block.dtype}.")
+        start = stop
+    if start != len(out):
+        raise ValueError(f"out has {len(out)} rows, but the recording ended after {start} frames.")
+    if isinstance(out, np.memmap):
+        out.flush()
+    return out
+
+
+def _write_file(blocks: Iterator[Tensor], path: FilePath) -> np.ndarray:
+    def write(file: BinaryIO) -> None:
+        first = next(blocks)
+        header = np.lib.format.header_data_from_array_1_0(first.numpy())
+        np.lib.format.write_array_header_1_0(file, header)
+        count = 0
+        for block in chain([first], blocks):
+            file.write(block.numpy().data)
+            count += len(block)
+        # NumPy pads its header so that the first axis can grow in place.
+        file.seek(0)
+        np.lib.format.write_array_header_1_0(file, {**header, "shape": (count, *first.shape[1:])})
+
+    write_atomically(path, write)
+    return np.load(path, mmap_mode="r")

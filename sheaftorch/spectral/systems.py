@@ -1,0 +1,150 @@
+"""A Laplacian plus a diagonal, as a preconditioned system, from the `Operator` interface alone."""
+
+import math
+from numbers import Real
+
+import torch
+from torch import Tensor
+
+from ..linalg.blocks import Blocks
+from ..linalg.implicit import LinearMap
+from ..linalg.jacobi import add_diagonal, diagonal_entries, invert, scale_rows
+from ..linalg.krylov import System
+from ..linalg.operator import Operator
+from ..linalg.signals import to_columns
+
+Diagonal = Tensor | float | None
+
+
+def check_operator(L: object) -> None:
+    """Raise unless `L` is a Laplacian, whole or partitioned."""
+    if not isinstance(L, Operator):
+        raise TypeError(f"L must be a Laplacian, not {type(L).__name__}. Use sheaf.laplacian().")
+
+
+def diagonal_columns(L: Operator, diagonal: Diagonal, b: Tensor) -> Tensor:
+    """A diagonal as `[D, 1]`, or as `[D, columns of b]` if it differs between signals."""
+    if diagonal is None:
+        diagonal = 0.0
+    if not isinstance(diagonal, Tensor | Real):
+        raise TypeError(f"diagonal must be a number or a tensor, not {type(diagonal).__name__}.")
+    tensor = torch.as_tensor(diagonal, dtype=L.dtype, device=L.device)
+    if not isinstance(diagonal, Tensor) and not math.isfinite(diagonal):
+        raise ValueError(f"diagonal must be finite, but is {diagonal}.")
+    return entry_columns(tensor, b, "diagonal")
+
+
+def entry_columns(entries: Tensor, b: Tensor, name: str) -> Tensor:
+    """Line up `[]`, `[D]` or what broadcasts to the signal `b` with the columns of `b`."""
+    dim = b.size(0 if b.ndim == 1 else -2)
+    given = list(entries.shape)
+    if entries.ndim <= 1:
+        entries = entries.reshape(entries.numel(), 1)
+    target = (dim, 1) if b.ndim == 1 else tuple(b.shape)
+    pairs = zip(reversed(entries.shape), reversed(target), strict=False)
+    if entries.ndim > len(target) or any(size not in (1, wanted) for size, wanted in pairs):
+        raise ValueError(
+            f"{name} must be a scalar, have shape [{dim}] or broadcast to {list(b.shape)}, but has "
+            f"shape {given}. For one value per node, use repeat_interleave(node_stalk_dims)."
+        )
+    shared = entries.shape[-1] == 1 and entries.shape[:-2].numel() == 1
+    return (
+        entries.reshape(entries.size(-2), 1).expand(dim, 1)
+        if shared
+        else to_columns(entries.expand(target))
+    )
+
+
+def whitened_system(L: Operator, diagonal: Tensor, *, uniform: bool) -> System:
+    r"""$S + W \Delta W^{-1}$, which is $L + \Delta$ in whitened coordinates.
+
+    `uniform` promises that the diagonal is one number per column, and so commutes with $W$.
+    """
+    blocks, constant = _constant(L.diagonal_blocks()), diagonal.detach()
+    magnitudes = diagonal_entries(blocks)[:, None] + constant.abs()
+    if L.whitening is None or uniform:
+        return System(lambda x: L.step(x, z=diagonal * x), _jacobi(blocks, constant), L, magnitudes)
+    forward, inverse = L.whitening
+
+    # Even where the factors commute, their derivatives need not: the product stays in this form.
+    def apply(x: Tensor) -> Tensor:
+        return L.step(x, z=forward.apply(diagonal * inverse.apply(x)))
+
+    def apply_transposed(x: Tensor) -> Tensor:
+        scaled = diagonal * forward.apply(x, transpose=True)
+        return L.step(x, z=inverse.apply(scaled, transpose=True))
+
+    if _commutes(L, _constant(forward), constant):
+        return System(apply, _jacobi(blocks, constant), L, magnitudes)
+
+    left, right = _constant(forward), _constant(inverse)
+    nodes = blocks.rows
+    magnitudes = nodes.spread(nodes.sum(magnitudes))
+    if constant.size(1) == 1:
+        mixed = left @ scale_rows(right, constant[:, 0])
+        local = invert(blocks.like(blocks.values + mixed.values))
+        return System(apply, local.apply, L, magnitudes, (apply_transposed, local.mT.apply))
+    means = nodes.spread(nodes.sum(diagonal_entries(blocks)) / nodes.dims)
+    scaling = _reciprocal(means[:, None] + constant.abs())
+    return System(
+        apply,
+        lambda x: left.apply(scaling * right.apply(x)),
+        L,
+        magnitudes,
+        (
+            apply_transposed,
+            lambda x: right.apply(scaling * left.apply(x, transpose=True), transpose=True),
+        ),
+    )
+
+
+def energy_product(L: Operator, x: Tensor) -> Tensor:
+    r"""$W^\top S W x$: the gradient of half the energy $\langle x, Lx \rangle$."""
+    image = L.step(L.whiten(x))
+    return image if L.whitening is None else L.whitening[0].apply(image, transpose=True)
+
+
+def energy_system(L: Operator, diagonal: Tensor, free: Tensor) -> System:
+    r"""$W^\top S W + \Delta$ on the free entries, for signals that are zero on the others."""
+    blocks, constant = _constant(L.diagonal_blocks()), diagonal.detach()
+    if L.whitening is not None:
+        whitener = _constant(L.whitening[0])
+        blocks = whitener.mT @ blocks @ whitener
+    magnitudes = diagonal_entries(blocks)[:, None] + constant.abs()
+    if free.size(1) == 1:
+        kept = free[:, 0].to(L.dtype)
+        local = _jacobi(scale_rows(scale_rows(blocks, kept).mT, kept), constant)
+    else:
+        local = _reciprocal(magnitudes).mul
+    return System(
+        lambda x: free * energy_product(L, x).addcmul(diagonal, x),
+        lambda x: free * local(x),
+        L,
+        magnitudes,
+    )
+
+
+def _constant(blocks: Blocks) -> Blocks:
+    return blocks.like(blocks.values.detach())
+
+
+def _reciprocal(x: Tensor) -> Tensor:
+    return 1 / x.where(x > 0, 1)
+
+
+def _jacobi(blocks: Blocks, diagonal: Tensor) -> LinearMap:
+    """Invert the diagonal blocks, or only the diagonal where each column would need its own."""
+    if diagonal.size(1) == 1 and blocks.rows.dim != 1:
+        return invert(add_diagonal(blocks, diagonal[:, 0].abs())).apply
+    return _reciprocal(diagonal_entries(blocks)[:, None] + diagonal.abs()).mul
+
+
+def _commutes(L: Operator, whitener: Blocks, diagonal: Tensor) -> bool:
+    """Whether the whitener couples only entries with equal diagonals, on every rank."""
+    block, row, col = whitener.shapes.coordinates
+    first = whitener.rows.ptr[block]
+    coupled = (whitener.values != 0) & (row != col)
+    rows, cols = (first + row)[coupled], (first + col)[coupled]
+    clashes = (diagonal[rows] != diagonal[cols]).any(1).to(L.dtype)
+    per_row = diagonal.new_zeros(L.dim).index_add(0, rows, clashes)
+    return not bool(L.sum_rows(per_row[:, None]).any())
