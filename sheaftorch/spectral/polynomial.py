@@ -102,7 +102,7 @@ class Polynomial:
     def band_pass(low: float, high: float, order: int, lambda_max: Any) -> Polynomial:
         r"""The Chebyshev series of the band from `low` to `high`, with Jackson's damping.
 
-        Damping removes the ripple: the gain stays within $[0, 1]$. An edge at $\lambda$ is blurred
+        Damping removes the overshoot: the gain stays within $[0, 1]$. An edge at $\lambda$ is blurred
         over about $\pi \sqrt{\lambda (\lambda_\max - \lambda)} / \mathrm{order}$ either way.
 
         Example:

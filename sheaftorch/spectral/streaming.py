@@ -151,12 +151,13 @@ def _fill(blocks: Iterator[Tensor], out: Array) -> Array:
                 f"out has shape {list(out.shape)}, but frames {start} to {stop - 1} of the result "
                 f"have shape {list(block.shape)}."
             )
+        holds_floats = out.is_floating_point() if isinstance(out, Tensor) else out.dtype.kind == "f"
+        if block.is_floating_point() and not holds_floats:
+            raise TypeError(f"out is {out.dtype}, which would truncate results in {block.dtype}.")
         if isinstance(out, Tensor):
             out[start:stop] = block
-        elif np.dtype(out.dtype).kind == "f" or not block.is_floating_point():
-            out[start:stop] = block.numpy()
         else:
-            raise TypeError(f"out is {out.dtype}, which would truncate results in {block.dtype}.")
+            out[start:stop] = block.numpy()
         start = stop
     if start != len(out):
         raise ValueError(f"out has {len(out)} rows, but the recording ended after {start} frames.")
