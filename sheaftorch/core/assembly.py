@@ -4,6 +4,7 @@ Whitening by the node metric and normalising both multiply each map on the right
 its node, so every Laplacian is the Gram matrix `S = B̂ᵀ G₁ B̂` of adjusted maps.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 import torch
@@ -42,12 +43,18 @@ def assemble(
     edge_metric: Metric,
     normalization: str | None,
     shift: float,
+    share: Callable[[Tensor], Tensor] | None = None,
 ) -> tuple[Tensor, Whitening]:
-    """The values of `S`, and `W` with its inverse."""
+    """The values of `S`, and `W` with its inverse.
+
+    A piece of a larger sheaf lacks edges of its outermost nodes. `share` replaces those nodes'
+    normalising blocks, flat among all nodes', by the ones that their own pieces found.
+    """
     shape = maps.shapes.uniform
     if (
         normalization == "sym"
         and shift >= 1
+        and share is None
         and node_metric.is_identity
         and edge_metric.is_identity
         and not structure.graph.may_have_loops
@@ -62,10 +69,9 @@ def assemble(
                 0
             ]
 
-        pattern, half_edge = structure.laplacian.pattern, structure.graph.incidence.half_edge
-        constants = pattern, half_edge, shape[0], shift
+        constants = structure.graph, *shape, shift
         return fuse("normalized_laplacian", twin, maps.values, *constants), None
-    return _assemble(structure, maps, node_metric, edge_metric, normalization, shift)
+    return _assemble(structure, maps, node_metric, edge_metric, normalization, shift, share)
 
 
 def _working_dtype(like: Tensor, normalization: str | None, shift: float) -> torch.dtype:
@@ -83,6 +89,7 @@ def _assemble(
     edge_metric: Metric,
     normalization: str | None,
     shift: float,
+    share: Callable[[Tensor], Tensor] | None = None,
 ) -> tuple[Tensor, Whitening]:
     dtype, working = maps.values.dtype, _working_dtype(maps.values, normalization, shift)
     on_node_side = partial(kernels.contract, structure.node_side_plan)
@@ -98,7 +105,7 @@ def _assemble(
             root, rescaling = normalize(
                 Blocks(degrees, structure.node_shapes), shift, normalization == "rw"
             )
-            blocks = on_node_side(blocks, root.values)
+            blocks = on_node_side(blocks, root.values if share is None else share(root.values))
             whitening = _compose(rescaling, whitening)
         values = kernels.contract(structure.gram_plan, blocks, weigh(blocks))
     if whitening is not None:

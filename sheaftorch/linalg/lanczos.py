@@ -29,7 +29,7 @@ def largest_ritz_values(operator: Operator) -> list[float]:
         norm = operator.sum_rows(vector.double().square()).sqrt()
         return (vector / operator.spread(norm.where(norm > 0, 1))).to(vector.dtype), norm
 
-    generator = torch.Generator("cpu").manual_seed(operator.dim)
+    generator = torch.Generator("cpu").manual_seed(operator.seed)
     start = torch.randn(operator.dim, 1, generator=generator, dtype=operator.dtype, device="cpu")
     current, _ = normalized(start.to(operator.device))
     lagging, diagonal, off_diagonal = None, [], []

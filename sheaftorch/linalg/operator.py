@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -25,6 +26,7 @@ class Operator(ABC):
         row_graph: Each signal row's graph in a batch, else `None`.
         whitening: $W$ and $W^{-1}$, or `None` for the identity.
         spectral_bound: A bound on the eigenvalues that is known without computing, if any.
+        seed: Seeds the estimate of the largest eigenvalue. Each process needs its own.
     """
 
     dim: int
@@ -34,6 +36,7 @@ class Operator(ABC):
     row_graph: Tensor | None = None
     whitening: tuple[Blocks, Blocks] | None = None
     spectral_bound: float | None = None
+    seed: int = 0
     _ritz_values: list[float] | None = None
 
     @abstractmethod
@@ -101,6 +104,15 @@ class Operator(ABC):
     def __matmul__(self, x: Tensor) -> Tensor:
         """$L x$ for a signal `[D]`, `[D, C]` or `[..., D, C]`."""
         return self.apply(x)
+
+    @classmethod
+    def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        # Dynamo sends `L @ x` here, as `x.__rmatmul__(L)`, and never tries `__matmul__`.
+        if func is Tensor.__rmatmul__ and isinstance(args[1], Operator):
+            return args[1].apply(args[0])
+        if func is torch.matmul and isinstance(args[0], Operator) and not kwargs:
+            return args[0].apply(args[1])
+        return NotImplemented
 
     def series(self, x: Tensor, coefficients: Tensor, recurrence: kernels.Recurrence) -> Tensor:
         r"""$\sum_k c_k P_k(L) x$ for polynomials given by a three-term recurrence.

@@ -3,10 +3,16 @@
 from collections.abc import Callable
 from typing import Any
 
-from ..scatter_backend import eigh
 from .contractions import contract
+from .generators import cayley, pair_tanh
+from .jacobi import eigh
+from .normalized import normalized_laplacian
 from .products import outer, product
 
-FUSED: dict[str, Callable[..., Any]] = {}
+FUSED: dict[str, Callable[..., Any]] = {
+    "cayley": cayley,
+    "normalized_laplacian": normalized_laplacian,
+    "pair_tanh": pair_tanh,
+}
 
 __all__ = ["FUSED", "contract", "eigh", "outer", "product"]

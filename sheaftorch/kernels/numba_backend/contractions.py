@@ -22,7 +22,7 @@ def small_products(
     """
 
     def body(start, stop, terms, left_index, right_index, out_index, ms, ks, ns,
-             m_all, k_all, n_all, flip_left, flip_right, left, right, out):  # type: ignore[no-untyped-def]  # fmt: skip
+             m_all, k_all, n_all, flip_left, flip_right, left, right, out):  # fmt: skip
         blank, line = zeros(out, tall, lanes), zeros(out, 1, lanes)
         height, depth, width = (m, k, n) if m > 0 else (m_all, k_all, n_all)
         for term in range(terms) if len(out_index) else range(start, stop):

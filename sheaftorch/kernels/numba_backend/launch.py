@@ -88,7 +88,7 @@ def _unpacker(codes: str) -> Any:
                 populate_array(array, data, [length], [size], size, None)
                 values.append(array._getvalue())
             position += 1 if code in scalars else 2
-        return cgutils.make_anonymous_struct(builder, values)
+        return context.make_tuple(builder, signature.return_type, values)
 
     return intrinsic(lambda typing, frame: (types.Tuple(kinds)(frame), build))
 

@@ -49,7 +49,7 @@ def block_rows(
     row_span, col_span = _spans(height, ragged), _spans(width, ragged)
 
     def body(start, stop, row_ptr, col, slot, row_offset, col_offset, value_offset, r, c,
-             channels, values, x, z, w, gain, out, scale, shift, z_scale):  # type: ignore[no-untyped-def]  # fmt: skip
+             channels, values, x, z, w, gain, out, scale, shift, z_scale):  # fmt: skip
         blank, line = zeros(x, tall, lanes), zeros(x, 1, lanes)
         last = len(col) - 1
         for i in range(start, stop):
@@ -95,7 +95,7 @@ def block_outers(
     count = tall * wide
 
     def body(start, stop, row_ptr, col, slot, row_offset, col_offset, value_offset, r, c,
-             channels, g, x, out, scale, accumulate):  # type: ignore[no-untyped-def]  # fmt: skip
+             channels, g, x, out, scale, accumulate):  # fmt: skip
         blank, corner = zeros(x, count, lanes), zeros(x, tall, wide)
         g_tile, x_tile = zeros(x, tall, lanes), zeros(x, wide, lanes)
         last = len(col) - 1

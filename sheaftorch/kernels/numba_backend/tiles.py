@@ -15,8 +15,7 @@ from numba import config
 from numba.core import cgutils, types
 from numba.extending import intrinsic, models, register_model
 
-_I32, _I64 = ir.IntType(32), ir.IntType(64)
-_FUSABLE = ("contract", "nsz")
+I32, I64 = ir.IntType(32), ir.IntType(64)
 
 
 @cache
@@ -66,15 +65,24 @@ class Emitter:
         return cgutils.pack_array(self.builder, rows)
 
     def shuffle(self, first: Any, second: Any, lanes: Any) -> Any:
-        picks = ir.Constant(ir.VectorType(_I32, len(lanes)), list(lanes))
+        picks = ir.Constant(ir.VectorType(I32, len(lanes)), list(lanes))
         return self.builder.shuffle_vector(first, second, picks)
+
+    def concatenate(self, vectors: list[Any]) -> Any:
+        """Vectors of one length end to end, followed by padding."""
+        while len(vectors) > 1:
+            vectors = vectors + vectors[-1:] * (len(vectors) % 2)
+            pairs = zip(vectors[::2], vectors[1::2], strict=True)
+            vectors = [self.shuffle(a, b, range(2 * a.type.count)) for a, b in pairs]
+        return vectors[0]
 
     def splat(self, scalar: Any, lanes: int) -> Any:
         blank = ir.Constant(ir.VectorType(scalar.type, 1), ir.Undefined)
-        return self.shuffle(self.builder.insert_element(blank, scalar, _I32(0)), blank, [0] * lanes)
+        return self.shuffle(self.builder.insert_element(blank, scalar, I32(0)), blank, [0] * lanes)
 
     def multiply_add(self, total: Any, a: Any, b: Any) -> Any:
-        return self.builder.fadd(total, self.builder.fmul(a, b, flags=_FUSABLE), flags=_FUSABLE)
+        bits = 32 if a.type.element == ir.FloatType() else 64
+        return self.call(f"llvm.fmuladd.v{a.type.count}f{bits}", a.type, a, b, total)
 
     def call(self, name: str, result: Any, *args: Any) -> Any:
         kind = ir.FunctionType(result, [arg.type for arg in args])
@@ -87,36 +95,42 @@ class Emitter:
 
     def row_start(self, offset: Any, stride: Any, row: int, rows: Any) -> Any:
         """Where a row starts. Rows past the live ones repeat the last, to stay in bounds."""
-        live = self.smaller(_I64(row), self.builder.sub(rows, _I64(1)))
+        live = self.smaller(I64(row), self.builder.sub(rows, I64(1)))
         return self.builder.add(offset, self.builder.mul(live, stride))
 
     def address(self, array: Any, index: Any, length: Any = None) -> Any:
         if config.BOUNDSCHECK and length is not None:
-            last = self.builder.add(index, self.builder.sub(length, _I64(1)))
+            last = self.builder.add(index, self.builder.sub(length, I64(1)))
             for end in (index, last):
                 cgutils.do_boundscheck(self.context, self.builder, end, array.nitems)
         return self.builder.gep(array.data, [index])
 
+    def whole_rows(self, tile: Tile, array: Any, index: Any) -> list[Any]:
+        first = self.builder.mul(index, I64(tile.height * tile.lanes))
+        starts = (self.builder.add(first, I64(i * tile.lanes)) for i in range(tile.height))
+        addresses = (self.address(array, start, I64(tile.lanes)) for start in starts)
+        return [self.builder.bitcast(at, tile.vector.as_pointer()) for at in addresses]
+
     def access(self, tile: Tile, array: Any, index: Any, width: Any, value: Any = None) -> Any:
         """Load a vector's live lanes, the others being zero, or store those of `value`."""
         builder, vector, align = self.builder, tile.vector, tile.dtype.bitwidth // 8
-        width = self.smaller(width, _I64(tile.lanes))
+        width = self.smaller(width, I64(tile.lanes))
         pointer = builder.bitcast(self.address(array, index, width), vector.as_pointer())
-        lane = ir.Constant(ir.VectorType(_I32, tile.lanes), list(range(tile.lanes)))
-        mask = builder.icmp_signed("<", lane, self.splat(builder.trunc(width, _I32), tile.lanes))
+        lane = ir.Constant(ir.VectorType(I32, tile.lanes), list(range(tile.lanes)))
+        mask = builder.icmp_signed("<", lane, self.splat(builder.trunc(width, I32), tile.lanes))
 
         def masked() -> Any:
             if value is None:
                 name, zero = f"llvm.masked.load.{tile.suffix}.p0", ir.Constant(vector, None)
-                return self.call(name, vector, pointer, _I32(align), mask, zero)
+                return self.call(name, vector, pointer, I32(align), mask, zero)
             name = f"llvm.masked.store.{tile.suffix}.p0"
-            return self.call(name, ir.VoidType(), value, pointer, _I32(align), mask)
+            return self.call(name, ir.VoidType(), value, pointer, I32(align), mask)
 
         if "+avx512f" in _features():
             return masked()
         # Elsewhere masks are slow or emulated, so full tiles go round them.
         result = cgutils.alloca_once(builder, vector)
-        with builder.if_else(builder.icmp_signed("==", width, _I64(tile.lanes))) as (full, partial):
+        with builder.if_else(builder.icmp_signed("==", width, I64(tile.lanes))) as (full, partial):
             with full:
                 if value is None:
                     builder.store(builder.load(pointer, align=align), result)
@@ -177,14 +191,36 @@ def load(like: Any, array: Any, offset: Any, stride: Any, rows: Any, width: Any)
 
 
 @tile_operation
+def get(like: Any, array: Any, index: Any) -> Any:
+    """Item `index` of an array that holds whole tiles shaped as `like`, one after another."""
+
+    def emit(e: Emitter, _: Any, array: Any, index: Any) -> Any:
+        pointers = e.whole_rows(like, array, index)
+        return e.pack([e.builder.load(p, align=like.dtype.bitwidth // 8) for p in pointers])
+
+    return like, emit
+
+
+@tile_operation
+def put(tile: Any, array: Any, index: Any) -> Any:
+    """The inverse of `get`."""
+
+    def emit(e: Emitter, value: Any, array: Any, index: Any) -> None:
+        for row, pointer in zip(e.rows(value), e.whole_rows(tile, array, index), strict=True):
+            e.builder.store(row, pointer, align=tile.dtype.bitwidth // 8)
+
+    return types.void, emit
+
+
+@tile_operation
 def gather(like: Any, array: Any, offset: Any, stride: Any, width: Any) -> Any:
     """A tile of one row, whose lanes lie `stride` apart."""
 
     def emit(e: Emitter, _: Any, array: Any, offset: Any, stride: Any, width: Any) -> Any:
         row = ir.Constant(like.vector, None)
         for lane in range(like.lanes):
-            address = e.address(array, e.row_start(offset, stride, lane, width), _I64(1))
-            row = e.builder.insert_element(row, e.builder.load(address), _I32(lane))
+            address = e.address(array, e.row_start(offset, stride, lane, width), I64(1))
+            row = e.builder.insert_element(row, e.builder.load(address), I32(lane))
         return e.pack([row])
 
     return like, emit
@@ -197,7 +233,7 @@ def store(tile: Any, array: Any, offset: Any, stride: Any, rows: Any, width: Any
     def emit(e: Emitter, value: Any, array: Any, offset: Any, stride: Any, *live: Any) -> None:
         rows, width = live
         for i, row in enumerate(e.rows(value)):
-            with e.builder.if_then(e.builder.icmp_signed("<", _I64(i), rows)):
+            with e.builder.if_then(e.builder.icmp_signed("<", I64(i), rows)):
                 e.access(tile, array, e.row_start(offset, stride, i, rows), width, row)
 
     return types.void, emit
@@ -211,9 +247,7 @@ def add_outer(tile: Any, column: Any, offset: Any, stride: Any, rows: Any, row: 
         rows, (vector,) = rest[0], e.rows(rest[1])
         sums = []
         for i, line in enumerate(e.rows(total)):
-            scalar = e.builder.load(
-                e.address(column, e.row_start(offset, stride, i, rows), _I64(1))
-            )
+            scalar = e.builder.load(e.address(column, e.row_start(offset, stride, i, rows), I64(1)))
             sums.append(e.multiply_add(line, e.splat(scalar, tile.lanes), vector))
         return e.pack(sums)
 
@@ -244,12 +278,9 @@ def sum_lanes(tile: Any, like: Any) -> Any:
                 e.builder.fadd(*(e.shuffle(a, b, range(k, 2 * lanes, 2)) for k in (0, 1)))
                 for a, b in zip(vectors[::2], vectors[1::2], strict=True)
             ]
-        while len(vectors) > 1:
-            vectors += vectors[-1:] * (len(vectors) % 2)
-            pairs = zip(vectors[::2], vectors[1::2], strict=True)
-            vectors = [e.shuffle(a, b, range(2 * a.type.count)) for a, b in pairs]
+        flat = e.concatenate(vectors)
         starts = range(0, like.height * like.lanes, like.lanes)
-        return e.pack([e.shuffle(*vectors * 2, range(s, s + like.lanes)) for s in starts])
+        return e.pack([e.shuffle(flat, flat, range(s, s + like.lanes)) for s in starts])
 
     return like, emit
 
@@ -260,9 +291,9 @@ def prefetch(array: Any, offset: Any, lines: Any) -> Any:
 
     def emit(e: Emitter, data: Any, offset: Any, _: Any) -> None:
         for line in range(lines.literal_value):
-            index = e.builder.add(offset, _I64(line * 512 // array.dtype.bitwidth))
+            index = e.builder.add(offset, I64(line * 512 // array.dtype.bitwidth))
             pointer = e.builder.bitcast(e.address(data, index), cgutils.voidptr_t)
-            e.call("llvm.prefetch.p0", ir.VoidType(), pointer, _I32(0), _I32(3), _I32(1))
+            e.call("llvm.prefetch.p0", ir.VoidType(), pointer, I32(0), I32(3), I32(1))
 
     return types.void, emit
 
