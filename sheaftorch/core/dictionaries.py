@@ -1,0 +1,164 @@
+"""Ready dictionaries for a `Representation`."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..linalg.blocks import Blocks
+from ..linalg.implicit import first_order_only, is_differentiated
+from ..linalg.layout import Layout
+from ..linalg.metric import Metric
+from ..linalg.shapes import Shapes
+from ..linalg.signals import check_signal, to_columns
+from . import inputs
+from .representation_maps import export
+from .sheaf import Sheaf
+from .topology import read_count
+
+
+def dct_dictionary(
+    dim: int,
+    num_atoms: int | None = None,
+    *,
+    dtype: torch.dtype | None = None,
+    device: torch.device | str | None = None,
+) -> Tensor:
+    r"""The lowest atoms of the orthonormal DCT-II, for stalks that are smooth along their entries.
+
+    $$D_{nk} \propto \cos\big(\pi (n + \tfrac12) k / d\big)$$
+
+    Args:
+        dim: The stalk's dimension $d$.
+        num_atoms: How many atoms; by default all.
+        dtype: Of the result, `[dim, num_atoms]`.
+        device: Of the result.
+
+    Example:
+        >>> st.dct_dictionary(2)
+        tensor([[ 0.7071,  0.7071],
+                [ 0.7071, -0.7071]])
+    """
+    dim = read_count(dim, "dim")
+    num_atoms = dim if num_atoms is None else read_count(num_atoms, "num_atoms")
+    if num_atoms > dim:
+        raise ValueError(f"num_atoms is {num_atoms}, but a stalk of dimension {dim} has no more.")
+    dtype = dtype or torch.get_default_dtype()
+    if not dtype.is_floating_point:
+        raise TypeError(f"dtype must be a floating-point type, but is {dtype}.")
+    steps = torch.arange(dim, dtype=torch.float64, device=device)
+    waves = torch.cos(math.pi * torch.outer(steps + 0.5, steps[:num_atoms]) / dim)
+    return (waves / waves.norm(dim=0)).to(dtype)
+
+
+def pca_dictionaries(
+    x: Tensor,
+    stalks: Sheaf | Sequence[int] | Tensor,
+    *,
+    rank: int | Sequence[int] | Tensor | None = None,
+    variance: float | None = None,
+    center: bool = True,
+) -> Tensor | list[Tensor]:
+    """Each node's principal directions in example signals, strongest first.
+
+    They are orthonormal in the node metric, and each one's largest entry is positive. First
+    derivatives in signals and metric omit rotation between directions of equal variance.
+
+    Args:
+        x: Example signals, `[D, T]` or `[..., D, T]`.
+        stalks: A sheaf, whose node metric is honoured, or each node's dimension.
+        rank: The number of atoms, for all nodes or for each. A smaller stalk is kept whole.
+        variance: In place of `rank`: keep the fewest atoms that explain this share at each node.
+        center: Subtract each entry's mean first. A dictionary has no offset, so turn this off to
+            represent signals together with their mean.
+
+    Returns:
+        `[N, d, c]` if all have one shape, else `N` matrices.
+
+    Example:
+        >>> x = torch.tensor([[3.0, -3.0], [4.0, -4.0], [1.0, 2.0]])
+        >>> st.pca_dictionaries(x, [2, 1], variance=0.9)
+        [tensor([[0.6000], [0.8000]]), tensor([[1.]])]
+    """
+    if (rank is None) == (variance is None):
+        raise ValueError("Give exactly one of rank and variance.")
+    if variance is not None and not 0 < variance <= 1:
+        raise ValueError(f"variance is a share and must lie in (0, 1], but is {variance}.")
+    if not isinstance(x, Tensor) or x.dtype not in (torch.float32, torch.float64):
+        found = x.dtype if isinstance(x, Tensor) else type(x).__name__
+        raise TypeError(f"x must be a float32 or float64 tensor, but is {found}.")
+    if isinstance(stalks, Sheaf):
+        metric, dtype, device = stalks.node_product, stalks.dtype, stalks.device
+    elif inputs.ndim(stalks) == 1:
+        dtype, device = x.dtype, x.device
+        metric = Metric(inputs.read_stalk_dims(stalks, len(stalks), device, "node"))
+    else:
+        raise TypeError("stalks must be a Sheaf, or a sequence with each node's dimension.")
+    nodes = metric.layout
+    signals = to_columns(check_signal(x, nodes.total, dtype, device))
+    if (entry := inputs.first_true(~signals.isfinite().all(1))) is not None:
+        raise ValueError(f"x must be finite, but is not at node {int(nodes.owner[entry])}.")
+    wanted = None if rank is None else _read_ranks(rank, nodes)
+    count, needed = signals.shape[1], 1 if wanted is None else max(wanted.tolist(), default=0)
+    if count - center < needed:
+        raise ValueError(
+            f"x holds {count} signals, too few for {needed} {'centred ' * center}directions. "
+            "Give more signals, along its last axis, or lower the rank."
+        )
+
+    signals = signals - signals.mean(1, keepdim=True) if center else signals
+    whitening = None if metric.is_identity else metric.whitening()
+    signals = signals if whitening is None else whitening[0].apply(signals)
+    shapes = Shapes(nodes, Layout.uniform(nodes.count, count, device))
+    groups = []
+    for index, stack in Blocks(signals.reshape(-1), shapes).groups():
+        directions, powers = _principal_directions(stack)
+        sizes = _explaining(powers, variance or 1) if wanted is None else wanted[index]
+        for size in sizes.unique().tolist():
+            groups.append((index[sizes == size], directions[sizes == size, :, :size]))
+    if not groups:
+        return []
+    atoms = Blocks.from_groups(groups)
+    return export((atoms if whitening is None else whitening[1] @ atoms).map(_fix_signs))
+
+
+def _read_ranks(rank: int | Sequence[int] | Tensor, nodes: Layout) -> Tensor:
+    try:
+        ranks = inputs.read_stalk_dims(rank, nodes.count, nodes.device, "node")
+    except (TypeError, ValueError) as error:
+        raise type(error)(str(error).replace("node_stalk_dims", "rank")) from None
+    return ranks.dims.minimum(nodes.dims)
+
+
+def _explaining(powers: Tensor, share: float) -> Tensor:
+    """The fewest leading `powers` that add up to `share` of each row, but for rounding."""
+    left = powers.flip(1).cumsum(1).flip(1)
+    rounding = (64 * torch.finfo(powers.dtype).eps) ** 2
+    return (left > (1 - share + rounding) * left[:, :1]).sum(1)
+
+
+def _principal_directions(signals: Tensor) -> tuple[Tensor, Tensor]:
+    """Left singular vectors of `[n, d, T]`, and the squared singular values."""
+    vectors, values, _ = torch.linalg.svd(signals.detach(), full_matrices=False)
+    powers = values.square()
+    if not is_differentiated(signals):
+        return vectors, powers
+    # torch's own derivative is NaN at tied values, even among the directions that are dropped.
+    # This is first-order perturbation of the covariance's eigenvectors, without the tied terms.
+    change = signals @ (signals.mT @ vectors)
+    change = first_order_only(change - change.detach(), signals)
+    within = vectors.mT @ change
+    rounding = 64 * torch.finfo(powers.dtype).eps * values[:, None, :1] * values[:, None, :]
+
+    def inverse(gaps: Tensor) -> Tensor:
+        return (1 / gaps).where(gaps.abs() > rounding, 0)
+
+    turned = vectors @ (within * inverse(powers[:, None, :] - powers[:, :, None]))
+    return vectors + turned + (change - vectors @ within) * inverse(powers[:, None, :]), powers
+
+
+def _fix_signs(atoms: Tensor) -> Tensor:
+    if atoms.numel() == 0:
+        return atoms
+    return atoms * atoms.detach().gather(1, atoms.abs().argmax(1, keepdim=True)).sign()

@@ -1,0 +1,61 @@
+"""Between indices into a signal and (node, coordinate) pairs."""
+
+import torch
+from torch import Tensor
+
+from ..core import Sheaf
+from .checks import Indices, as_indices, as_integers, check_range
+
+
+def to_coordinates(samples: Indices, sheaf: Sheaf) -> tuple[Tensor, Tensor]:
+    """Give the node of each index into ``D``, and its coordinate in that node's stalk.
+
+    Example:
+        >>> path = Sheaf.from_graph(torch.tensor([[0, 1], [1, 2]]), stalk_dim=2)
+        >>> st.sampling.to_coordinates([5, 2], path)
+        (tensor([2, 1]), tensor([1, 0]))
+    """
+    ptr = sheaf.node_ptr
+    samples = as_indices(samples, "samples", sheaf.total_dim, ptr.device)
+    nodes = sheaf.structure.nodes.owner[samples].long()
+    return nodes, samples - ptr[nodes]
+
+
+def from_coordinates(nodes: Indices | int, coordinates: Indices | int, sheaf: Sheaf) -> Tensor:
+    """Give the index into ``D`` of each (node, coordinate) pair. The two arguments broadcast.
+
+    Example:
+        >>> path = Sheaf.from_graph(torch.tensor([[0, 1], [1, 2]]), stalk_dim=2)
+        >>> st.sampling.from_coordinates([0, 1, 2], 1, path)
+        tensor([1, 3, 5])
+    """
+    ptr = sheaf.node_ptr
+    node = as_integers(nodes, "nodes", ptr.device)
+    place = as_integers(coordinates, "coordinates", ptr.device)
+    try:
+        node, place = torch.broadcast_tensors(node, place)
+    except RuntimeError:
+        raise ValueError(
+            f"nodes {list(node.shape)} and coordinates {list(place.shape)} must pair up"
+        ) from None
+    check_range(node, "nodes", sheaf.num_nodes)
+    dims = ptr[node + 1] - ptr[node]
+    bad = (place < 0) | (place >= dims)
+    if bad.any():
+        raise ValueError(
+            f"node {int(node[bad][0])} has dimension {int(dims[bad][0])}, "
+            f"so it has no coordinate {int(place[bad][0])}"
+        )
+    return ptr[node] + place
+
+
+def node_samples(nodes: Indices, sheaf: Sheaf) -> Tensor:
+    """Give the indices into ``D`` of every entry of ``nodes``, node after node.
+
+    Example:
+        >>> path = Sheaf.from_graph(torch.tensor([[0, 1], [1, 2]]), stalk_dim=2)
+        >>> st.sampling.node_samples([2, 0], path)
+        tensor([4, 5, 0, 1])
+    """
+    nodes = as_indices(nodes, "nodes", sheaf.num_nodes, sheaf.node_ptr.device)
+    return sheaf.structure.nodes.entries(nodes.flatten())
