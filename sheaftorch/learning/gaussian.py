@@ -1,0 +1,211 @@
+"""A Gaussian model of signals whose precision is a sheaf Laplacian plus a diagonal."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import Parameter
+
+from ..core import Laplacian, Sheaf, storage
+from ..core.inputs import first_true, read_floats
+from ..core.topology import read_count
+from ..linalg.blocks import Blocks
+from ..linalg.jacobi import scale_rows
+from ..linalg.signals import from_columns
+from ..spectral import logdet, minimize_energy
+from ..spectral.systems import entry_columns
+from .inputs import check_sheaf, name_row, read_samples
+from .noise import white_noise
+
+
+class GaussianSheaf(torch.nn.Module):
+    r"""Signals $x \sim \mathcal N(\mu, Q^{-1})$ with $Q = L + \operatorname{diag}(\delta)$.
+
+    [`fit_gaussian`][sheaftorch.learning.fit_gaussian] returns one. Its methods take signals `[D]`
+    or `[..., D, C]` in which NaN is missing, as is whatever a boolean `observed` leaves out, and
+    are differentiable in the signals and the parameters.
+
+    Args:
+        sheaf: The maps are copied, with the edge metric folded into them. The node metric plays
+            no part: $x^\top L x$ is the total variation.
+        diagonal: $\delta$: a positive number, or `[D]`.
+        mean: $\mu$: a number, or `[D]`.
+
+    Example:
+        >>> model = st.learning.GaussianSheaf(Sheaf.from_graph([[0], [1]]), diagonal=1.0)
+        >>> model.impute(torch.tensor([4.0, torch.nan])).detach()
+        tensor([4., 2.])
+    """
+
+    def __init__(self, sheaf: Sheaf, diagonal: Any, mean: Any = 0.0) -> None:
+        super().__init__()
+        sheaf = check_sheaf(sheaf).detach()
+        self._structure, maps = sheaf.structure, sheaf.map_blocks
+        if not sheaf.edge_product.is_identity:
+            maps = (
+                sheaf.edge_product.whitening()[0].select(sheaf.structure.graph.edge_of_half) @ maps
+            )
+        self.maps = Parameter(maps.values.clone())
+        self.log_diagonal = Parameter(_per_entry(diagonal, "diagonal", sheaf, positive=True).log())
+        self.mean = Parameter(_per_entry(mean, "mean", sheaf, positive=False))
+
+    @property
+    def sheaf(self) -> Sheaf:
+        """The sheaf whose plain Laplacian is $L$."""
+        self._structure = self._structure.to(self.maps.device)
+        return Sheaf.from_blocks(
+            self._structure, Blocks(self.maps.clone(), self._structure.map_shapes)
+        )
+
+    @property
+    def diagonal(self) -> Tensor:
+        r"""$\delta$, as `[D]`."""
+        return self.log_diagonal.exp()
+
+    def precision(self) -> Tensor:
+        """$Q$ as a dense `[D, D]`. No other method needs it."""
+        return self.sheaf.laplacian().to_dense() + self.diagonal.diag()
+
+    def _read(self, x: Tensor, observed: Tensor | None) -> tuple[Laplacian, Tensor, Tensor]:
+        """The Laplacian, the deviations from the mean as columns, and which of them are known."""
+        L = self.sheaf.laplacian()
+        columns, known = read_samples(x, observed, L.sheaf.structure.nodes, L.dtype)
+        return L, (columns - self.mean[:, None]) * known, known
+
+    def impute(self, x: Tensor, observed: Tensor | None = None) -> Tensor:
+        """`x` with each missing entry replaced by its mean given the others."""
+        L, deviations, known = self._read(x, observed)
+        filled = complete(L, self.diagonal, deviations, known) + self.mean[:, None]
+        return x.where(from_columns(known, x), from_columns(filled, x))
+
+    def denoise(self, x: Tensor, noise_std: Any, observed: Tensor | None = None) -> Tensor:
+        """The mean of the clean signal, given `x` with independent noise. Gaps are filled too.
+
+        Args:
+            x: The noisy signal.
+            noise_std: A positive number, `[D]`, or anything that broadcasts to `x`.
+            observed: Which entries to use, by default all but NaN.
+        """
+        L, deviations, known = self._read(x, observed)
+        noise = read_floats([noise_std], "noise_std", L.device, L.dtype)[0]
+        noise = entry_columns(noise, x, "noise_std").where(known, 1)
+        if (row := first_true(~(noise > 0).all(1))) is not None:
+            raise ValueError(
+                f"noise_std must be positive, but is {noise[row].min():g} at "
+                f"{name_row(L.sheaf.structure.nodes, row)}. For exact readings, use impute."
+            )
+        weights = known / noise.square()
+        clean = minimize_energy(L, weights * deviations, diagonal=weights + self.diagonal[:, None])
+        return from_columns(clean + self.mean[:, None], x)
+
+    def log_prob(self, x: Tensor, observed: Tensor | None = None) -> Tensor:
+        """The log-density of each signal's known entries: `[..., C]`, led by graphs in a batch.
+
+        Each distinct pattern of missing entries costs one `logdet`.
+        """
+        L, deviations, known = self._read(x, observed)
+        diagonal = self.diagonal
+        filled = complete(L, diagonal, deviations, known)
+        terms = filled * (L @ filled + diagonal[:, None] * filled)
+        scores = -L.sum_rows(terms + math.log(2 * math.pi) * known.to(L.dtype)) / 2
+        if known.numel():
+            patterns, of_column = known.unique(dim=1, return_inverse=True)
+            hidden = [_logdet_within(L.sheaf, diagonal, ~pattern) for pattern in patterns.T]
+            whole = logdet(L, diagonal=diagonal).view(-1, 1)
+            scores = scores + (whole - torch.stack(hidden, 1)[:, of_column]) / 2
+        scores = scores.view(len(scores), *(() if x.ndim == 1 else (*x.shape[:-2], x.shape[-1])))
+        return scores[0] if L.num_graphs is None else scores
+
+    def sample(self, count: int, *, generator: torch.Generator | None = None) -> Tensor:
+        """Exact draws `[D, count]`, by one linear solve and no factorisation."""
+        L = self.sheaf.laplacian()
+        forces = random_forces(L, self.diagonal, read_count(count, "count"), generator)
+        return minimize_energy(L, forces, diagonal=self.diagonal) + self.mean[:, None]
+
+    def get_extra_state(self) -> dict[str, Any]:
+        """The graph and its stalks, so that a `state_dict` holds the whole model."""
+        fields = storage.sheaf_fields(self.sheaf)
+        del fields["maps"]
+        return fields
+
+    def set_extra_state(self, state: Mapping[str, Any]) -> None:
+        self._structure = _build_sheaf(state, self.maps).structure
+
+    @staticmethod
+    def from_state_dict(state: Mapping[str, Any]) -> GaussianSheaf:
+        """Rebuild a model from its `state_dict` alone, with its parameters frozen."""
+        for key in ("maps", "log_diagonal", "mean", "_extra_state"):
+            if key not in state:
+                raise ValueError(f"state has no {key!r}, so it is not that of a GaussianSheaf.")
+        sheaf = _build_sheaf(state["_extra_state"], state["maps"])
+        model = GaussianSheaf(sheaf, state["log_diagonal"].exp(), state["mean"])
+        model.load_state_dict(state)
+        return model.requires_grad_(False)
+
+    def extra_repr(self) -> str:
+        return repr(self.sheaf)
+
+
+def complete(
+    L: Laplacian,
+    diagonal: Tensor,
+    deviations: Tensor,
+    known: Tensor,
+    tolerance: float | None = None,
+) -> Tensor:
+    """Columns of mean zero, with the entries not known replaced by their conditional means."""
+    if known.all():
+        return deviations
+    rest = torch.zeros_like(deviations)
+    return minimize_energy(
+        L, rest, diagonal=diagonal, free=~known, values=deviations, tolerance=tolerance
+    )
+
+
+def random_forces(
+    L: Laplacian, diagonal: Tensor, count: int, generator: torch.Generator | None
+) -> Tensor:
+    """Columns of covariance `Q`. Solving with `Q`, or a part of it, gives the inverse."""
+    sizes = L.sheaf.structure.edges.total, L.dim
+    noise = white_noise(sum(sizes), count, dtype=L.dtype, device=L.device, generator=generator)
+    on_edges, on_nodes = noise.split(sizes)
+    return L.sheaf.coboundary_adjoint(on_edges) + diagonal.sqrt()[:, None] * on_nodes
+
+
+def scale_coordinates(sheaf: Sheaf, factors: Tensor) -> Sheaf:
+    """The sheaf, without metrics, that sees `x` as this one sees `factors * x`."""
+    structure = sheaf.structure
+    per_column = factors[structure.nodes.entries(structure.graph.half_edges[0])]
+    return Sheaf.from_blocks(structure, scale_rows(sheaf.map_blocks.mT, per_column).mT)
+
+
+def _logdet_within(sheaf: Sheaf, diagonal: Tensor, rows: Tensor) -> Tensor:
+    """The log-determinant of the precision on these rows, for each graph."""
+    if not rows.any():
+        return diagonal.new_zeros(sheaf.num_graphs or 1)
+    L = scale_coordinates(sheaf, rows.to(sheaf.dtype)).laplacian()
+    return logdet(L, diagonal=diagonal.where(rows, 1)).view(-1)
+
+
+def _build_sheaf(fields: Mapping[str, Any], maps: Tensor) -> Sheaf:
+    return storage.build_sheaf(Sheaf, {**fields, "maps": maps.detach()})
+
+
+def _per_entry(value: Any, name: str, sheaf: Sheaf, *, positive: bool) -> Tensor:
+    nodes = sheaf.structure.nodes
+    entries = read_floats([value], name, sheaf.device, sheaf.dtype)[0].detach()
+    if entries.shape not in ((), (nodes.total,)):
+        raise ValueError(
+            f"{name} must be a number or have shape [{nodes.total}], but has {list(entries.shape)}."
+        )
+    entries = entries.expand(nodes.total).clone()
+    if (row := first_true(~entries.isfinite() | ((entries <= 0) & positive))) is not None:
+        raise ValueError(
+            f"{name} must be finite{' and positive' * positive}, but is {entries[row]:g} at "
+            f"{name_row(nodes, row)}."
+        )
+    return entries
