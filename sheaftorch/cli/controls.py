@@ -1,0 +1,65 @@
+"""The MLP and the GCN that a sheaf network has to beat."""
+
+import warnings
+
+from torch import Tensor, nn
+from torch_geometric.nn import GCNConv
+from torch_geometric.nn.conv.gcn_conv import gcn_norm
+from torch_geometric.nn.resolver import activation_resolver
+from torch_geometric.utils import to_torch_csr_tensor
+
+from sheaftorch.cli.config import ModelConfig
+from sheaftorch.nn.dropout import Dropout
+
+_NORMS = {None: nn.Identity, "layer_norm": nn.LayerNorm, "batch_norm": nn.BatchNorm1d}
+
+
+def normalized_adjacency(edge_index: Tensor, num_nodes: int) -> Tensor:
+    """GCN's propagation matrix, in the form that PyG multiplies fastest."""
+    with warnings.catch_warnings(action="ignore"):  # torch calls CSR tensors a beta feature.
+        return to_torch_csr_tensor(*gcn_norm(edge_index, num_nodes=num_nodes), size=num_nodes)
+
+
+def _activation(config: ModelConfig) -> nn.Module:
+    act = activation_resolver(config.act) if config.act else nn.Identity()
+    return nn.Sequential(act, Dropout(config.dropout))
+
+
+class _Block(nn.Module):
+    def __init__(self, config: ModelConfig) -> None:
+        super().__init__()
+        width = config.hidden_channels
+        self.residual = config.residual
+        self.norm = _NORMS[config.norm](width)
+        self.conv = GCNConv(width, width, normalize=False) if config.kind == "gcn" else None
+        self.root = nn.Linear(width, width) if config.root_weight or self.conv is None else None
+        self.act = _activation(config)
+
+    def forward(self, x: Tensor, adjacency: Tensor | None) -> Tensor:
+        normed = self.norm(x)
+        update = 0 if self.conv is None else self.conv(normed, adjacency)
+        if self.root is not None:
+            update = update + self.root(normed)
+        update = self.act(update)
+        return x + update if self.residual else update
+
+
+class Control(nn.Module):
+    """An encoder, residual blocks and a decoder: the recipe of well-tuned GCNs."""
+
+    def __init__(self, config: ModelConfig, in_channels: int, out_channels: int) -> None:
+        super().__init__()
+        width = config.hidden_channels
+        self.encoder = nn.Sequential(nn.Linear(in_channels, width), _activation(config))
+        depth = config.num_layers - (config.kind == "mlp")  # The encoder is an MLP's first layer.
+        self.blocks = nn.ModuleList(_Block(config) for _ in range(depth))
+        if config.share_weights:
+            for block in self.blocks:
+                block.conv, block.root = self.blocks[0].conv, self.blocks[0].root
+        self.decoder = nn.Sequential(_NORMS[config.norm](width), nn.Linear(width, out_channels))
+
+    def forward(self, x: Tensor, adjacency: Tensor | None) -> Tensor:
+        x = self.encoder(x)
+        for block in self.blocks:
+            x = block(x, adjacency)
+        return self.decoder(x)

@@ -1,0 +1,188 @@
+"""Find a data set by name or path, and divide it into splits."""
+
+import contextlib
+import difflib
+import io
+import os
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
+
+import torch
+from torch import Tensor
+from torch_geometric import datasets
+from torch_geometric.data import Data, download_url
+
+from sheaftorch.cli.config import DataConfig
+from sheaftorch.cli.errors import InputError
+from sheaftorch.cli.graphs import MASKS, clean_graph, read_graphs
+from sheaftorch.cli.parsing import FILE_SUFFIXES
+
+# Name: PyG's class, its folder under the root, and its arguments.
+_PYG: dict[str, tuple[str, str, dict[str, str]]] = {
+    **{name: ("WebKB", "WebKB", {"name": name}) for name in ("texas", "wisconsin", "cornell")},
+    **{
+        name.lower() + suffix: ("Planetoid", "Planetoid", {"name": name, "split": split})
+        for name in ("Cora", "CiteSeer", "PubMed")
+        for suffix, split in (("", "geom-gcn"), ("_public", "public"))
+    },
+    **{name.lower(): ("TUDataset", "TUDataset", {"name": name}) for name in ("MUTAG", "PROTEINS")},
+    "actor": ("Actor", "Actor", {}),
+}
+_SCORED_BY_AUC = ("minesweeper", "tolokers", "questions")
+_HETEROPHILOUS = (
+    *_SCORED_BY_AUC, "roman_empire", "amazon_ratings", "chameleon_filtered", "squirrel_filtered",
+)  # fmt: skip
+_NUM_FOLDS = 10
+
+
+class Split(NamedTuple):
+    """Indices of nodes, or of graphs."""
+
+    train: Tensor
+    val: Tensor
+    test: Tensor
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """One graph with a class per node, or several with a class each."""
+
+    graphs: list[Data]
+    graph_level: bool
+    labels: Tensor
+    splits: list[Split]
+    metric: Literal["accuracy", "roc_auc"]
+
+    @property
+    def num_features(self) -> int:
+        return self.graphs[0].x.shape[1]
+
+    @property
+    def num_classes(self) -> int:
+        return int(self.labels.max()) + 1
+
+    def choose_splits(self, wanted: list[int] | None) -> list[int]:
+        """Return the splits to run, having checked that each can be trained and scored."""
+        available = list(range(len(self.splits)))
+        chosen = available if wanted is None else wanted
+        if not chosen or len(set(chosen) & set(available)) < len(chosen):
+            raise InputError(
+                f"splits must be distinct numbers from 0 to {available[-1]}, found {wanted}"
+            )
+        for split in chosen:
+            for name, index in zip(MASKS, self.splits[split], strict=True):
+                if len(index) == 0:
+                    raise InputError(f"{name} of split {split} selects nothing")
+                if self.metric == "roc_auc" and self.labels[index].unique().tolist() != [0, 1]:
+                    raise InputError(
+                        f"data.metric roc_auc needs the classes 0 and 1, but {name} of split "
+                        f"{split} has {self.labels[index].unique().tolist()}"
+                    )
+        return chosen
+
+
+def load_dataset(config: DataConfig, root: str | None) -> Dataset:
+    """Load and check the data that a config names."""
+    name = config.name
+    if not name:
+        raise InputError("data.name is missing; give a data set's name, or a .npz or .pt file")
+    is_file = name.lower().endswith(FILE_SUFFIXES)
+    content = read_graphs(Path(name).expanduser()) if is_file else _named(name, _folder(root))
+    graph_level = isinstance(content, list | tuple) and len(content) > 0
+    if graph_level:
+        graphs = [
+            clean_graph(graph, f"{name}, graph {number}", label_per_node=False)
+            for number, graph in enumerate(content)
+        ]
+        if len(widths := {graph.x.shape[1] for graph in graphs}) > 1:
+            raise InputError(f"{name}: x must have one width in all graphs, found {sorted(widths)}")
+    else:
+        graphs = [clean_graph(content, name, label_per_node=True)]
+    if config.normalize:
+        for graph in graphs:
+            graph.x = torch.nn.functional.normalize(graph.x, p=1, dim=1)
+
+    labels = torch.cat([graph.y for graph in graphs])
+    if labels.max() >= max(len(labels), 2):
+        raise InputError(f"{name}: y reaches {int(labels.max())}; number the classes from 0")
+    if MASKS[0] in graphs[0]:
+        columns = zip(*(graphs[0][mask].T for mask in MASKS), strict=True)
+        splits = [Split(*(mask.nonzero()[:, 0] for mask in masks)) for masks in columns]
+    else:
+        splits = _folds(labels, name)
+    metric = config.metric or ("roc_auc" if _key(name) in _SCORED_BY_AUC else "accuracy")
+    return Dataset(graphs, graph_level, labels, splits, metric)
+
+
+def _folds(labels: Tensor, name: str) -> list[Split]:
+    """Stratified folds, the same for every seed: one tests, the next validates."""
+    order = torch.randperm(len(labels), generator=torch.Generator().manual_seed(0))
+    order = order[labels[order] >= 0]
+    if len(order) < _NUM_FOLDS:
+        raise InputError(f"{name}: {_NUM_FOLDS} folds need as many labels, found {len(order)}")
+    order = order[labels[order].argsort(stable=True)]
+    folds = [(torch.arange(len(order)) - k) % _NUM_FOLDS for k in range(_NUM_FOLDS)]
+    return [Split(order[fold > 1], order[fold == 1], order[fold == 0]) for fold in folds]
+
+
+def _folder(root: str | None) -> Path:
+    if root is None:
+        return Path(os.environ.get("SHEAFTORCH_DATA", "data")).expanduser() / "pyg"
+    if not (folder := Path(root).expanduser()).is_dir():
+        raise InputError(f"--root: there is no folder {root}; create it to download there")
+    return folder
+
+
+def _key(name: str) -> str:
+    return name.lower().replace("-", "_").replace(" ", "_")
+
+
+def _named(name: str, root: Path) -> Any:
+    key = _key(name)
+    try:
+        # PyG reports each download on stderr, which would bury the one line of a failure.
+        with contextlib.redirect_stderr(io.StringIO()):
+            if key in _HETEROPHILOUS:
+                return _heterophilous(key, root)
+            if key in _PYG:
+                return _from_pyg(*_PYG[key], root)
+            if key.startswith("tu/"):
+                return _from_pyg("TUDataset", "TUDataset", {"name": name[3:]}, root)
+    except InputError:
+        raise
+    except Exception as error:  # PyG's downloaders and readers share no narrower class.
+        raise InputError(
+            f"{name} could not be read from {root} or downloaded ({error}); "
+            "give --root a folder with its raw files"
+        ) from error
+    known = [*_PYG, *_HETEROPHILOUS]
+    guesses = difflib.get_close_matches(key, known, n=1)
+    remedy = (
+        f"did you mean {guesses[0]}?"
+        if guesses
+        else f"use {', '.join(known)}, tu/NAME or a .npz or .pt file"
+    )
+    raise InputError(f"data.name: unknown data set {name}; {remedy}")
+
+
+def _heterophilous(name: str, root: Path) -> Any:
+    # PyG's class refuses the two filtered sets, though they lie at the same address.
+    raw = root / "Heterophilous" / name / "raw"
+    if not (raw / f"{name}.npz").exists():
+        download_url(f"{datasets.HeterophilousGraphDataset.url}/{name}.npz", str(raw))
+    return read_graphs(raw / f"{name}.npz")
+
+
+def _from_pyg(class_name: str, folder: str, arguments: dict[str, str], root: Path) -> Any:
+    # Processing in a scratch folder lets the root be read-only, or shared by several runs.
+    with tempfile.TemporaryDirectory() as scratch:
+        reader = type(class_name, (getattr(datasets, class_name),), {"processed_dir": scratch})
+        graphs = list(reader(str(root / folder), **arguments))
+    if class_name != "TUDataset":
+        return graphs[0]
+    for graph in graphs:
+        if graph.x is None:  # The social networks have no node features.
+            graph.x = torch.ones(graph.num_nodes, 1)
+    return graphs

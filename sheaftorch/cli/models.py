@@ -1,0 +1,88 @@
+"""The classifier that a config describes, and its inputs."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch_geometric.data import Data
+from torch_geometric.nn import global_mean_pool
+
+from sheaftorch.cli.config import ModelConfig
+from sheaftorch.cli.controls import Control, normalized_adjacency
+from sheaftorch.cli.errors import InputError
+from sheaftorch.cli.features import drop, pack
+from sheaftorch.core import Topology
+from sheaftorch.nn import SheafGNN
+
+_SAME_NAME = (
+    "num_layers", "stalk_dim", "conv", "dropout", "act", "norm", "residual", "root_weight",
+    "share_weights",
+)  # fmt: skip
+_NSD_ONLY = ("sum_stalks", "add_laplacian", "add_signless")
+
+
+class Inputs(NamedTuple):
+    """A graph or a batch, with all work done that does not depend on the weights."""
+
+    x: Tensor
+    graph: Topology | Tensor | None
+    batch: Tensor | None
+
+
+def prepare(data: Data, config: ModelConfig, device: torch.device) -> Inputs:
+    """Move a graph to the device, in the form that this kind of model is fastest on."""
+    x, edge_index = data.x.to(device), data.edge_index.to(device)
+    graph: Topology | Tensor | None = None
+    if config.kind == "sheaf":
+        graph = Topology(edge_index, len(x))
+    elif config.kind == "gcn":
+        graph = normalized_adjacency(edge_index, len(x))
+    if data.batch is None:
+        return Inputs(pack(x), graph, None)
+    return Inputs(x, graph, data.batch.to(device))
+
+
+def sheaf_arguments(config: ModelConfig, in_channels: int, out_channels: int) -> dict[str, Any]:
+    """The keywords of `SheafGNN`. Keys of other layers are left out, so `conv` can be searched."""
+    arguments = {name: getattr(config, name) for name in _SAME_NAME} | {
+        "in_channels": in_channels,
+        "hidden_channels": config.hidden_channels + -config.hidden_channels % config.stalk_dim,
+        "out_channels": out_channels,
+        "norm_first": True,
+    }
+    if config.family is not None:
+        arguments["family"] = config.family
+    if config.conv.startswith("poly"):
+        arguments["order"] = config.order
+    if config.conv.endswith("nsd"):
+        arguments |= {name: getattr(config, name) for name in _NSD_ONLY}
+    for name in ("in_channels", "out_channels", "input_dropout", "pool"):
+        if name in (config.options or {}):
+            raise InputError(f"model.options cannot set {name}, which the trainer handles")
+    return arguments | (config.options or {})
+
+
+class Classifier(nn.Module):
+    """Logits per node, averaged over each graph of a batch."""
+
+    def __init__(self, config: ModelConfig, in_channels: int, out_channels: int) -> None:
+        super().__init__()
+        self.input_dropout = config.input_dropout
+        self.network: SheafGNN | Control
+        if config.kind != "sheaf":
+            self.network = Control(config, in_channels, out_channels)
+            return
+        try:
+            self.network = SheafGNN(**sheaf_arguments(config, in_channels, out_channels))
+        except (TypeError, ValueError) as error:
+            raise InputError(f"model: {error}") from error
+
+    def map_parameters(self) -> list[nn.Parameter]:
+        """The parameters that predict restriction maps, each once."""
+        if isinstance(self.network, Control):
+            return []
+        return list(dict.fromkeys(self.network.sheaf_parameters()))
+
+    def forward(self, x: Tensor, graph: Topology | Tensor | None, batch: Tensor | None) -> Tensor:
+        logits = self.network(drop(x, self.input_dropout, self.training), graph)
+        return logits if batch is None else global_mean_pool(logits, batch)

@@ -1,0 +1,89 @@
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from sheaftorch.cli import main
+from sheaftorch.cli.parsing import load_config
+
+from .conftest import community_graph
+
+SPACE = """\
+model:
+  dropout: {low: 0.0, high: 0.6}
+  num_layers: {low: 1, high: 2}
+  act: [relu, null]
+  stalk_dim: [3, 4]
+optim:
+  lr: {low: 1e-3, high: 1e-1, log: true}
+"""
+COMMAND = "search config.yaml --space space.yaml --model.kind mlp --optim.epochs 4"
+
+
+@pytest.fixture
+def search(capsys):
+    Path("space.yaml").write_text(SPACE)
+
+    def run(options):
+        capsys.readouterr()
+        assert main(f"{COMMAND} --output best.yaml {options}".split()) == 0
+        lines = capsys.readouterr().out.splitlines()
+        return [line.split(": ")[1] for line in lines if line.startswith("trial")]
+
+    return run
+
+
+def test_the_first_trial_is_the_config_and_the_best_one_is_written(search, train):
+    start = train("--model.kind mlp --optim.epochs 4")["val_mean"]
+    trials = search("--trials 8")
+    assert trials[0] == f"validation {100 * start:.2f}"
+    best = max(float(trial.split()[1]) for trial in trials if trial != "pruned")
+    assert 100 * train(config="best.yaml")["val_mean"] == pytest.approx(best, abs=0.005)
+
+
+def test_overridden_and_ignored_keys_are_not_searched(search):
+    search("--trials 3 --optim.lr 0.5 --splits [0]")
+    best = load_config("best.yaml")
+    assert (best.optim.lr, best.model.stalk_dim, best.splits) == (0.5, 2, None)
+
+
+def test_a_resumed_search_equals_an_unbroken_one(search, refusal):
+    unbroken = search("--trials 8")
+    assert search("--trials 3 --study s.log") + search("--trials 8 --study s.log") == unbroken
+    assert "begun with another seed" in refusal(f"{COMMAND} --study s.log --seed 1")
+
+
+def test_test_labels_steer_no_search(search):
+    honest = search("--trials 8 --splits [0]"), Path("best.yaml").read_text()
+    graph = community_graph()
+    np.savez("graph.npz", **graph | {"y": (graph["y"] + graph["test_mask"][:, 0]) % 3})
+    assert (search("--trials 8 --splits [0]"), Path("best.yaml").read_text()) == honest
+
+
+@pytest.mark.parametrize(
+    ("space", "message"),
+    [
+        ("optim.lrr: [1]", "did you mean optim.lr?"),
+        ("optim.lr: 0.1", "optim.lr needs a list of choices"),
+        ("optim.lr: {low: 1, hihg: 2}", "optim.lr needs a list of choices"),
+        ("optim.lr: {low: 0, high: 1, log: true}", "optim.lr: "),
+        ("model.dropout: [0.5, 2]", "model.dropout must be at least 0 and below 1"),
+        ("model.act: {low: elu, high: relu}", "model.act needs a list of choices"),
+        ("seed: [1, 2]", "seed cannot be searched"),
+    ],
+)
+def test_a_bad_space_is_named_in_one_line(refusal, space, message):
+    Path("space.yaml").write_text(space)
+    assert message in refusal(COMMAND)
+
+
+def test_another_file_is_not_taken_for_a_study(search, refusal):
+    Path("notes.txt").write_text("one line\n")
+    assert "notes.txt is not a study" in refusal(f"{COMMAND} --study notes.txt")
+    assert Path("notes.txt").read_text() == "one line\n"
+
+
+def test_a_missing_optuna_names_the_extra(refusal, monkeypatch):
+    monkeypatch.setitem(sys.modules, "optuna", None)
+    assert '"search" extra' in refusal(COMMAND)
