@@ -21,6 +21,20 @@ class Options:
     quick: bool = False  # tiny sizes, to check that everything runs
     repeats: int = 7
     seconds: float = 4.0  # stop repeating a comparison after this long, given three rounds
+    dim: int = 4
+    channels: int = 32
+
+    @property
+    def is_standard(self) -> bool:
+        return (self.dim, self.channels) == (4, 32)
+
+    @property
+    def slack(self) -> float:
+        """Away from the standard sizes, a target need only hold within a quarter."""
+        return 1.0 if self.is_standard else 4 / 3
+
+    def size(self, num_nodes: int) -> int:
+        return num_nodes // 200 if self.quick else num_nodes
 
 
 @dataclass

@@ -107,8 +107,8 @@ class Operator(ABC):
 
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        # Dynamo sends `L @ x` here, as `x.__rmatmul__(L)`, and never tries `__matmul__`.
-        if func is Tensor.__rmatmul__ and isinstance(args[1], Operator):
+        # Dynamo never tries `__matmul__`: it sends `L @ x` here, with the operands swapped.
+        if func in (Tensor.matmul, Tensor.__rmatmul__) and torch.compiler.is_compiling():
             return args[1].apply(args[0])
         if func is torch.matmul and isinstance(args[0], Operator) and not kwargs:
             return args[0].apply(args[1])

@@ -66,7 +66,7 @@ def any_above(tile: Any, limit: Any) -> Any:
 
 
 def _tanh_fraction(depth: int) -> tuple[np.ndarray, np.ndarray]:
-    """Lambert's `tanh x / x = 1/(1 + u/(3 + u/(5 + ...)))` as a ratio of polynomials in `u = x²`."""
+    """Lambert's `tanh x / x = 1/(1 + u/(3 + u/(5 + ...)))` as two polynomials in `u = x²`."""
     u = np.polynomial.Polynomial([0.0, 1.0])
     above, below = u**0 * (2 * depth - 1), u**0
     for level in reversed(range(1, depth)):

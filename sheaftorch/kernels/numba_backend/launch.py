@@ -17,7 +17,7 @@ from typing import Any
 import numba
 import torch
 from llvmlite import ir
-from numba.core import cgutils, types
+from numba.core import types
 from numba.extending import intrinsic
 from numba.np.arrayobj import populate_array
 from torch import Tensor

@@ -1,4 +1,4 @@
-"""The Laplacian that layers use, `A^-1/2 BᵀB A^-1/2` with `A = degrees + shift I`, and its gradient.
+"""The layers' Laplacian `A^-1/2 BᵀB A^-1/2`, with `A = degrees + shift I`, and its gradient.
 
 No edge-sized temporary is made in either direction. Maps are `[2E, rows, size]`.
 """

@@ -1,0 +1,49 @@
+"""Time sheaftorch beside its baselines, and write the table as JSON and as a picture."""
+
+import argparse
+import importlib
+from pathlib import Path
+
+import torch
+
+from . import report
+from .harness import Options
+
+SWEPT = ("products", "filters", "layers")
+TOPICS = (*SWEPT, "eigensolvers", "representation", "scaling", "distributed")
+NEARBY_SIZES = ((2, 32), (3, 32), (8, 32), (4, 20), (4, 40))
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser.add_argument("topics", nargs="*", help=f"default: all of {', '.join(TOPICS)}")
+    parser.add_argument("--device", default="cpu", type=torch.device)
+    parser.add_argument("--dim", default=4, type=int, help="stalk dimension")
+    parser.add_argument("--channels", default=32, type=int)
+    parser.add_argument("--sweep", action="store_true", help="other dimensions and channel counts")
+    parser.add_argument("--quick", action="store_true", help="tiny sizes; the times mean nothing")
+    parser.add_argument("--output", default="results", type=Path, help="folder for JSON and plot")
+    given = parser.parse_args(arguments)
+    if unknown := set(given.topics) - set(TOPICS):
+        parser.error(f"unknown topic {min(unknown)!r}; choose from {', '.join(TOPICS)}")
+
+    torch.manual_seed(0)
+    given.output.mkdir(parents=True, exist_ok=True)
+    print(*(f"{k}: {v}" for k, v in report.machine(Options(given.device)).items()), sep=", ")
+    print(report.HEADER)
+    rows = []
+    for dim, channels in NEARBY_SIZES if given.sweep else [(given.dim, given.channels)]:
+        options = Options(given.device, given.quick, dim=dim, channels=channels)
+        for topic in given.topics or (TOPICS if options.is_standard else SWEPT):
+            for row in importlib.import_module(f"{__package__}.{topic}").rows(options):
+                if not options.is_standard:
+                    row.work += f", d = {dim}, {channels} channels"
+                    row.target = row.target and row.target / options.slack
+                rows.append(row)
+                print(report.line(row), flush=True)
+                report.write_json(rows, options, given.output / "benchmarks.json")
+    report.draw(rows, given.output / "benchmarks.png")
+
+
+if __name__ == "__main__":
+    main()

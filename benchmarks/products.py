@@ -1,0 +1,54 @@
+"""`L @ x`, on equal and ragged stalks."""
+
+from collections.abc import Iterator
+
+import torch
+
+from . import baselines, workloads
+from .harness import Options, Row, measure
+
+
+def _streaming_share(L, x: torch.Tensor, seconds: float, options: Options) -> str:
+    """Against reading the blocks and the signal once, and writing a new output."""
+    values = L.symmetric.values
+    out = torch.empty_like(x)
+    (limit,) = measure({"streaming": lambda: (values.sum(), torch.neg(x, out=out))}, options)
+    return f"{limit.median / seconds:.0%} of the streaming limit"
+
+
+def rows(options: Options) -> Iterator[Row]:
+    count, dim, channels = options.size(100_000), options.dim, options.channels
+    for kind in workloads.KINDS:
+        yield from _equal_stalks(kind, count, dim, channels, options)
+    for kind in workloads.KINDS if options.is_standard else ():
+        yield _ragged_stalks(kind, count, channels, options)
+
+
+def _equal_stalks(kind: str, count: int, dim: int, channels: int, options: Options) -> list[Row]:
+    sheaf = workloads.random_sheaf(kind, count, dim, options.device)
+    L, x = sheaf.laplacian(), torch.randn(sheaf.total_dim, channels, device=options.device)
+    passing = baselines.MessagePassing(sheaf.edge_index, sheaf.maps, count, normalize=False)
+    matrix, out = baselines.csr(L), torch.empty_like(x)
+    ours, gathered, sparse = measure(
+        {
+            "sheaftorch": lambda: L @ x,
+            "gather, bmm, scatter": lambda: passing @ x,
+            "torch CSR": lambda: torch.addmm(out, matrix, x, beta=0, out=out),
+        },
+        options,
+    )
+    work, share = f"L @ x, {kind}", _streaming_share(L, x, ours.median, options)
+    return [Row(work, ours, gathered, 10), Row(work, ours, sparse, 1.5, share)]
+
+
+def _ragged_stalks(kind: str, count: int, channels: int, options: Options) -> Row:
+    L = workloads.ragged_sheaf(kind, count, options.device).laplacian()
+    x = torch.randn(L.dim, channels, device=options.device)
+    matrix, out = baselines.csr(L), torch.empty_like(x)
+    calls = {
+        "sheaftorch": lambda: L @ x,
+        "torch CSR": lambda: torch.addmm(out, matrix, x, beta=0, out=out),
+    }
+    ours, sparse = measure(calls, options)
+    share = _streaming_share(L, x, ours.median, options)
+    return Row(f"ragged L @ x, {kind}", ours, sparse, 1.2, share)
