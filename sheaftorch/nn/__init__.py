@@ -19,8 +19,10 @@ from sheaftorch.nn.model import SheafGNN
 from sheaftorch.nn.orthogonal import Orthogonal
 from sheaftorch.nn.predictors import LinearPredictor
 from sheaftorch.nn.regularizers import degree_barrier, norm_penalty, orthogonality_penalty
+from sheaftorch.nn.spectral import BandEnergies, SpectralFilter, SpectralProjector
 
 __all__ = [
+    "BandEnergies",
     "BuNNConv",
     "ConnNSDConv",
     "Diagonal",
@@ -41,6 +43,8 @@ __all__ = [
     "SheafConv",
     "SheafGNN",
     "SheafLayer",
+    "SpectralFilter",
+    "SpectralProjector",
     "degree_barrier",
     "norm_penalty",
     "orthogonality_penalty",

@@ -36,8 +36,8 @@ class LinearPredictor(torch.nn.Module):
         sum_over: Read the features as `[sum_over, in_channels // sum_over]` and add up the first
             axis before $W$, which makes $W$ that many times smaller.
         start: Parameters `[out_channels]` to begin at. The formula becomes
-            $g \tanh(W[\ldots] + b + b_0)$ with a small $W$ and $b = 0$ at first, and fixed $g$ and
-            $b_0$ that put `start` well inside the range. Weight decay pulls back toward `start`.
+            $g \tanh(W[\ldots] + b)$ with a small $W$ at first, and fixed $g$ and $b$ that put
+            `start` well inside the range. Weight decay pulls back toward `start`.
 
     Example:
         >>> predictor = st.nn.LinearPredictor(8, 4)
@@ -124,7 +124,8 @@ class BipartitePredictor(torch.nn.Module):
 def _centre(start: Tensor) -> tuple[float, Tensor]:
     """Write `start` as `gain * tanh(logits)` with tanh at most 1/2, where it is still steep."""
     gain = 2 * max(1.0, float(start.abs().max()))
-    return gain, (start.double() / gain).atanh()
+    # In float32, so that a layer is the same whether it was reset before or after .double().
+    return gain, (start.float() / gain).atanh()
 
 
 def _edge_linear(edge_dim: int | None, out_channels: int, *, quiet: bool) -> Linear | None:
@@ -153,15 +154,19 @@ def _check_edge_attr(lin_edge: Linear | None, edge_attr: Tensor | None) -> None:
 
 
 class _QuietLinear(Linear):
-    """A linear map, lazy like PyG's, whose output starts near `offset` and decays toward it."""
+    """A linear map, lazy like PyG's, whose output starts near `offset` and decays toward it.
+
+    The offset is not learned. A bias that all edges share soon shrinks every map at once, which
+    fits the training nodes by ignoring the graph.
+    """
 
     # Of the usual scale: features of unit variance then move the output by about 0.02.
     _SCALE = 0.03
 
     def __init__(self, in_channels: int, offset: list[float]) -> None:
-        super().__init__(in_channels, len(offset), bias_initializer="zeros")
+        super().__init__(in_channels, len(offset), bias=False)
         self._offset = offset
-        self.register_buffer("offset", self.bias.new_tensor(offset), persistent=False)
+        self.register_buffer("offset", torch.tensor(offset), persistent=False)
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
@@ -172,4 +177,4 @@ class _QuietLinear(Linear):
             self.offset.copy_(self.offset.new_tensor(self._offset))
 
     def forward(self, x: Tensor) -> Tensor:
-        return torch.nn.functional.linear(x, self.weight, self.bias + self.offset)
+        return torch.nn.functional.linear(x, self.weight, self.offset)

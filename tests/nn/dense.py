@@ -50,10 +50,10 @@ def predicted(predictor, own, other, attr=None):
     """act(W [x_v | x_u | a]) for one half-edge."""
     own, other = (end.view(predictor.sum_over, -1).sum(0) for end in (own, other))
     total = torch.cat(predictor.lin.weight.chunk(2), dim=1) @ torch.cat([own, other])
-    if predictor.lin.bias is not None:
-        total = total + sum((predictor.lin.bias + predictor.lin.offset).chunk(2))
+    if hasattr(predictor.lin, "offset"):
+        total = total + sum(predictor.lin.offset.chunk(2))
     if attr is not None:
-        total = total + F.linear(attr, predictor.lin_edge.weight, predictor.lin_edge.bias)
+        total = total + predictor.lin_edge.weight @ attr
     act = {"tanh": torch.tanh, "sigmoid": torch.sigmoid, "elu": F.elu, None: lambda t: t}
     return predictor.gain * act[predictor.act](total)
 

@@ -131,6 +131,13 @@ class HeteroSheafConv(torch.nn.Module):
         edge_index_dict: Relations | HeteroTopology,
     ) -> HeteroTopology:
         """Check and index a graph once. The result may stand for `edge_index_dict` afterwards."""
+        topology = self._read(x_dict, edge_index_dict)
+        topology.prepare()
+        return topology
+
+    def _read(
+        self, x_dict: Features, edge_index_dict: Relations | HeteroTopology
+    ) -> HeteroTopology:
         if x_dict.keys() != self.stalk_dims.keys():
             raise ValueError(
                 f"x_dict must have the node types {list(self.stalk_dims)}, found {list(x_dict)}; "
@@ -170,7 +177,7 @@ class HeteroSheafConv(torch.nn.Module):
         edge_attr_dict: Relations | None = None,
     ) -> Sheaf:
         """Give the sheaf in use: nodes type after type, and edges relation after relation."""
-        topology = self.topology(x_dict, edge_index_dict)
+        topology = self._read(x_dict, edge_index_dict)
         attributes, values = edge_attr_dict or {}, []
         for edge_type, graph in topology.graphs.items():
             keys = edge_type, reverse_of(edge_type)

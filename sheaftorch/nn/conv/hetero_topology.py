@@ -72,10 +72,14 @@ class HeteroTopology:
             Layout.of(counts.new_tensor(list(stalk_dims.values())).repeat_interleave(counts)),
             Layout.of(counts.new_tensor(list(edge_stalk_dims.values())).repeat_interleave(sizes)),
         )
-        # Ragged plans depend on values, so they are made now for a compiled layer to find.
-        blank = torch.zeros(self.structure.map_shapes.storage.total, device=device)
-        maps = Blocks(blank, self.structure.map_shapes)
-        Sheaf.from_blocks(self.structure, maps).laplacian("sym", degree_shift=1.0)
+
+    def prepare(self) -> None:
+        """Make the plans of ragged products now: they depend on values, so no compiler can."""
+        shapes = self.structure.map_shapes
+        blank = Blocks(
+            torch.zeros(shapes.storage.total, device=self.structure.graph.device), shapes
+        )
+        Sheaf.from_blocks(self.structure, blank).laplacian("sym", degree_shift=1.0)
 
     def describes(
         self, edge_index_dict: Mapping[EdgeType, Tensor], num_nodes: Mapping[str, int]
