@@ -36,6 +36,28 @@ def coboundary_blocks(structure: Structure, maps: Blocks) -> Blocks:
     return maps.like(torch.zeros_like(signed.values).index_add(0, entries, signed.values))
 
 
+def is_fusable(
+    structure: Structure,
+    node_metric: Metric,
+    edge_metric: Metric,
+    normalization: str | None,
+    shift: float,
+) -> bool:
+    """Whether this is the Laplacian of every layer, which is worth a kernel of its own."""
+    shape = structure.map_shapes.uniform
+    return (
+        normalization == "sym"
+        and shift >= 1
+        and node_metric.is_identity
+        and edge_metric.is_identity
+        and not structure.graph.may_have_loops
+        and structure.nodes.dim is not None
+        and shape is not None
+        and min(shape) >= 1
+        and max(shape) <= LARGEST_FUSED_BLOCK
+    )
+
+
 def assemble(
     structure: Structure,
     maps: Blocks,
@@ -50,26 +72,13 @@ def assemble(
     A piece of a larger sheaf lacks edges of its outermost nodes. `share` replaces those nodes'
     normalising blocks, flat among all nodes', by the ones that their own pieces found.
     """
-    shape = maps.shapes.uniform
-    if (
-        normalization == "sym"
-        and shift >= 1
-        and share is None
-        and node_metric.is_identity
-        and edge_metric.is_identity
-        and not structure.graph.may_have_loops
-        and structure.nodes.dim is not None
-        and shape is not None
-        and min(shape) >= 1
-        and max(shape) <= LARGEST_FUSED_BLOCK
-    ):
-        # The Laplacian of every layer, worth a kernel of its own.
-        def twin(values: Tensor) -> Tensor:
-            return _assemble(structure, maps.like(values), node_metric, edge_metric, "sym", shift)[
-                0
-            ]
+    if share is None and is_fusable(structure, node_metric, edge_metric, normalization, shift):
 
-        constants = structure.graph, *shape, shift
+        def twin(values: Tensor) -> Tensor:
+            blocks = maps.like(values)
+            return _assemble(structure, blocks, node_metric, edge_metric, "sym", shift)[0]
+
+        constants = structure.graph, structure.edges.dim, structure.nodes.dim, shift
         return fuse("normalized_laplacian", twin, maps.values, *constants), None
     return _assemble(structure, maps, node_metric, edge_metric, normalization, shift, share)
 

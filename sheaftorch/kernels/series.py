@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .backends import select
 from .fusion import FusedResult, can_fuse, run_fused
+from .halo import Halo, halo_product
 from .memory import allocate
 from .pattern import Pattern
 from .primitives import product
@@ -31,26 +32,38 @@ def clenshaw(
 
 
 def series(
-    pattern: Pattern, values: Tensor, x: Tensor, coefficients: Tensor, recurrence: Recurrence
+    pattern: Pattern,
+    values: Tensor,
+    x: Tensor,
+    coefficients: Tensor,
+    recurrence: Recurrence,
+    halo: Halo | None = None,
 ) -> Tensor:
     """`clenshaw` for a symmetric block-sparse matrix, with one kernel call per degree.
 
-    `x` is `[D, C]`, and `coefficients` `[order + 1, C]`.
+    `x` is `[D, C]`, and `coefficients` `[order + 1, C]`. With a `halo`, the matrix, `x` and the
+    result are this process's rows. The gradient in `x` relies on the whole matrix's symmetry.
     """
 
     def twin(values: Tensor, x: Tensor, coefficients: Tensor) -> Tensor:
-        step = partial(product, pattern, values, symmetric=True)
-        return clenshaw(step, x, coefficients, recurrence)
+        step = partial(product, symmetric=True) if halo is None else partial(halo_product, halo)
+        return clenshaw(partial(step, pattern, values), x, coefficients, recurrence)
 
     if len(recurrence) == 0 or not can_fuse(values, x, coefficients):
         return twin(values, x, coefficients)
-    kernel = partial(_forward, pattern, recurrence, values.requires_grad)
+    kernel = partial(_forward, pattern, recurrence, halo, values.requires_grad)
     return run_fused(kernel, twin, values, x, coefficients)
+
+
+def _own(buffer: Tensor, pattern: Pattern) -> Tensor:
+    """A buffer without the room that it has for a halo."""
+    return buffer if pattern.in_dim == pattern.out_dim else buffer[: pattern.out_dim]
 
 
 def _forward(
     pattern: Pattern,
     recurrence: Recurrence,
+    halo: Halo | None,
     values_learn: bool,
     values: Tensor,
     x: Tensor,
@@ -59,23 +72,35 @@ def _forward(
 ) -> FusedResult:
     run = select(x, pattern.num_values * x.shape[1]).product
     keep = keep and values_learn
-    current, previous = torch.mul(x, coefficients[-1], out=allocate(x, *x.shape)), None
+    current = allocate(x, pattern.in_dim, x.shape[1])
+    previous: Tensor | None = None
+    torch.mul(x, coefficients[-1], out=_own(current, pattern))
     partial_sums = []
     for k in reversed(range(len(recurrence))):
         scale, shift, _ = recurrence[k]
         carry = 0.0 if previous is None else recurrence[k + 1][2]
-        out = allocate(x, *x.shape) if keep or previous is None else previous
-        z = previous if carry != 0 else None
-        run(pattern, values, current, out, scale, shift, z, carry, x, coefficients[k])
+        out = allocate(x, *current.shape) if keep or previous is None else previous
+        z = _own(previous, pattern) if previous is not None and carry != 0 else None
+        if halo is not None:
+            halo.fill(current)
+        run(
+            pattern, values, current, _own(out, pattern), scale, shift, z, carry, x, coefficients[k]
+        )
         if keep:
             partial_sums.append(current)
         current, previous = out, current
-    return current, partial_sums[::-1], partial(_gradient, pattern, recurrence)
+    # Shrunk rather than sliced: autograd forbids in-place edits of a view made in here.
+    return (
+        current.resize_(x.shape),
+        partial_sums[::-1],
+        partial(_gradient, pattern, recurrence, halo),
+    )
 
 
 def _gradient(
     pattern: Pattern,
     recurrence: Recurrence,
+    halo: Halo | None,
     grad: Tensor,
     needed: Sequence[bool],
     values: Tensor,
@@ -90,18 +115,24 @@ def _gradient(
     to_coefficients = torch.empty_like(coefficients) if needed[2] else None
     scratch = allocate(x, *x.shape) if needed[2] else None
     current, previous = grad, None
+    if halo is not None:
+        current = allocate(x, pattern.in_dim, x.shape[1])
+        _own(current, pattern).copy_(grad)
     for k, (scale, shift, carry) in enumerate([*recurrence, (0.0, 0.0, 0.0)]):
+        own = _own(current, pattern)
         if to_coefficients is not None:
-            torch.sum(torch.mul(current, x, out=scratch), 0, out=to_coefficients[k])
+            torch.sum(torch.mul(own, x, out=scratch), 0, out=to_coefficients[k])
         if to_x is not None and k > 0:
-            to_x.addcmul_(current, coefficients[k])
+            to_x.addcmul_(own, coefficients[k])
         if k == len(recurrence):
             break
         if to_values is not None:
-            backend.outer(pattern, current, partial_sums[k], to_values, scale, k > 0)
+            backend.outer(pattern, own, partial_sums[k], to_values, scale, k > 0)
         if k + 1 < len(recurrence) or needed[1] or needed[2]:
-            out = allocate(x, *x.shape) if previous is None or previous is grad else previous
-            z = previous if carry != 0 else None
-            backend.product(pattern, values, current, out, scale, shift, z, carry)
+            out = allocate(x, *current.shape) if previous is None or previous is grad else previous
+            z = _own(previous, pattern) if previous is not None and carry != 0 else None
+            if halo is not None:
+                halo.fill(current)
+            backend.product(pattern, values, current, _own(out, pattern), scale, shift, z, carry)
             current, previous = out, current
     return to_values, to_x, to_coefficients

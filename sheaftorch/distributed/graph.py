@@ -1,0 +1,255 @@
+"""A graph that no rank holds whole."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from ..core import Sheaf, Topology
+from ..core.inputs import first_true
+from ..core.laplacian import check_normalization
+from ..core.topology import read_count, read_graph, read_index, simple_graph
+from ..kernels.tracing import cached_index, index_work
+from .delivery import Delivery
+from .directory import Directory, even_share
+from .laplacian import PartitionedLaplacian, describe
+from .piece import Neighbourhood, Piece
+from .ranks import Ranks, checksum
+from .stalks import Stalks
+
+
+class PartitionedGraph:
+    """A graph built from the edges that each rank brings. Layers take it for `edge_index`.
+
+    Any rank may bring any edge; it is sent to the ranks that own its ends. A layer reads the edges
+    of all ranks together as an undirected simple graph, so both directions of an edge may be
+    brought. `laplacian` keeps them as given, as `Sheaf` does, so there each is brought once.
+
+    Args:
+        edge_index: This rank's edges `[2, E]`, in the node numbers of the whole graph.
+        num_nodes: The number of nodes in the whole graph.
+        owner: Every node's rank, `[num_nodes]`, the same on all ranks.
+        nodes: Instead of `owner`, this rank's nodes in the order of its rows. With neither, the
+            ranks take equal consecutive runs.
+        group: The process group, by default all ranks.
+        validate: Compare the ranks' signals before each filter, solve or layer, so that a mismatch
+            raises on all of them. By default on, unless the group serves CUDA alone, where it would
+            stall the device.
+
+    Attributes:
+        num_nodes: The number of nodes in the whole graph.
+        columns: From `partition_graph`, the columns of the whole `edge_index` that this rank
+            brought, to pick its rows of `edge_attr`.
+
+    Example:
+        >>> graph = st.distributed.PartitionedGraph(torch.tensor([[0, 1], [1, 2]]), num_nodes=3)
+        >>> x = torch.randn(3, 5)[graph.nodes]
+        >>> st.nn.SheafConv(5, 8, stalk_dim=2)(x, graph).shape
+        torch.Size([3, 8])
+    """
+
+    columns: Tensor | None = None
+    # Set by `partition` for a batch: each own node's graph, and their number.
+    batch: Tensor | None = None
+    num_graphs: int | None = None
+
+    @index_work
+    def __init__(
+        self,
+        edge_index: Any,
+        num_nodes: int,
+        owner: Any = None,
+        *,
+        nodes: Any = None,
+        group: dist.ProcessGroup | None = None,
+        validate: bool | None = None,
+    ) -> None:
+        self.ranks = ranks = Ranks(group)
+        self.validate = ranks.device.type == "cpu" if validate is None else bool(validate)
+        with ranks.together() as report:
+            self.num_nodes = read_count(num_nodes, "num_nodes")
+            report.same.update(num_nodes=self.num_nodes, validate=self.validate)
+            self._given = read_graph(edge_index, self.num_nodes)
+            self.device = self._given.device
+            if ranks.device.type not in ("cpu", self.device.type):
+                raise ValueError(
+                    f"edge_index is on {self.device}, but the process group serves only "
+                    f"{ranks.device.type}. Use .to(...)."
+                )
+            own = read_own_nodes(ranks, self.num_nodes, owner, nodes, self.device, report.same)
+        self._directory = Directory(ranks, own, self.num_nodes)
+        self._seen = Neighbourhood(self._directory, own, self._given.edge_index)
+        self._layer_stalks: dict[tuple[int, int], Stalks] = {}
+        self.cache: dict[str, Any] = {}
+
+    @property
+    def nodes(self) -> Tensor:
+        """This rank's nodes, in the order of its rows."""
+        return self._seen.labels[: self._seen.num_own].clone()
+
+    @property
+    def halo(self) -> Tensor:
+        """The nodes of other ranks that neighbour this rank's."""
+        return self._seen.labels[self._seen.num_own :].clone()
+
+    @cached_index
+    def _delivery(self) -> Delivery:
+        return Delivery(self._given, Piece(self._seen, self._seen.kept), self._directory)
+
+    @cached_index
+    def _kept(self) -> Topology:
+        return Topology(self._seen.kept, len(self._seen.labels))
+
+    @cached_index
+    def _simple_piece(self) -> Piece:
+        # Repeats of an edge share a keeper, so merging them needs no word with another rank.
+        return Piece(self._seen, simple_graph(self._kept).edge_index)
+
+    def laplacian(
+        self,
+        maps: Any,
+        normalization: str | None = None,
+        *,
+        degree_shift: float = 0.0,
+        node_stalk_dims: Any = None,
+        node_metric: Any = None,
+        edge_metric: Any = None,
+        validate: bool = True,
+    ) -> PartitionedLaplacian:
+        """Assemble this rank's block rows of the Laplacian of the sheaf with these maps.
+
+        Gradients return to the rank that gave a map or a metric. Index work is kept for the next
+        call with the same shapes, so call this again after an optimiser step.
+
+        Args:
+            maps: For this rank's edges: a tensor `[E, 2, d_e, d_v]`, or `E` pairs of any shapes.
+            normalization: As in `Sheaf.laplacian`.
+            degree_shift: As in `Sheaf.laplacian`.
+            node_stalk_dims: One dimension, or one for each of `nodes`, if the maps leave any open.
+            node_metric: A weight or a matrix for each of `nodes`.
+            edge_metric: A weight or a matrix for each of this rank's edges.
+            validate: Check that maps are finite and metrics symmetric positive definite.
+
+        Example:
+            >>> graph = st.distributed.PartitionedGraph([[0], [1]], num_nodes=2)
+            >>> graph.laplacian(torch.ones(1, 2, 1, 1)) @ torch.tensor([1.0, 0.0])
+            tensor([ 1., -1.])
+        """
+        with self.ranks.together() as report:
+            check_normalization(normalization, degree_shift)
+            report.same.update(normalization=normalization, degree_shift=float(degree_shift))
+        stalks, piece = self._delivery(maps, node_stalk_dims, node_metric, edge_metric, validate)
+        return PartitionedLaplacian(self, stalks, piece, normalization, degree_shift)
+
+    def laplacian_of(
+        self, layer: Any, x: Tensor, edge_attr: Tensor | None = None
+    ) -> PartitionedLaplacian:
+        """The Laplacian that a `SheafLayer` predicts; `layer.laplacian(x, graph)` calls this.
+
+        Args:
+            layer: Its predictor is given the edges that this rank keeps, and their nodes.
+            x: The features of `nodes`.
+            edge_attr: One row for each edge that this rank brought.
+        """
+        seen, dims = self._seen, (layer.stalk_dim, layer.edge_stalk_dim)
+        normalization = getattr(layer, "normalization", "sym")
+        if self.validate:
+            with self.ranks.together() as report:
+                report.same.update(self._check_layer_inputs(normalization, x, edge_attr))
+                report.same["the layer's stalk dimensions"] = dims
+        else:
+            self._check_layer_inputs(normalization, x, edge_attr)
+        if dims not in self._layer_stalks:
+            self._layer_stalks[dims] = Stalks.uniform(self._simple_piece, self.num_nodes, *dims)
+        stalks = self._layer_stalks[dims]
+        edge_attr = None if edge_attr is None else seen.to_keepers.send(edge_attr)
+        kept = layer.sheaf(seen.halo.extend(x), self._kept, edge_attr)
+        maps = stalks.extend_maps(kept.map_blocks.values)
+        piece = Sheaf.from_blocks(
+            stalks.structure, maps, None, stalks.extend_edge_metric(kept.edge_product)
+        )
+        return PartitionedLaplacian(self, stalks, piece, normalization, 1.0 if normalization else 0)
+
+    def _check_layer_inputs(
+        self, normalization: str | None, x: Tensor, edge_attr: Tensor | None
+    ) -> dict[str, Any]:
+        """Raise for a fault on this rank, and return what the ranks must agree on."""
+        if normalization not in ("sym", None):
+            raise ValueError(
+                f"A partitioned graph cannot serve a layer with normalization={normalization!r}. "
+                'Use "sym" or None.'
+            )
+        _check_rows(x, "x", self._seen.num_own, "nodes", self.device)
+        facts = {**describe(x, "x"), "whether edge_attr is given": edge_attr is not None}
+        if edge_attr is not None:
+            _check_rows(edge_attr, "edge_attr", self._given.num_edges, "edges", self.device)
+            facts.update(describe(edge_attr, "edge_attr"))
+        return facts
+
+    def gather(self, x: Tensor) -> Tensor:
+        """Every node's row on every rank, `[num_nodes, ...]`, from the rows of each's `nodes`."""
+        with self.ranks.together() as report:
+            _check_rows(x, "x", self._seen.num_own, "nodes", self.device)
+            report.same.update({"the shape of a row": list(x.shape[1:]), "dtype": x.dtype})
+        whole = x.new_zeros((self.num_nodes, *x.shape[1:]))
+        return self.ranks.sum(whole.index_copy(0, self.nodes, x))
+
+    def __repr__(self) -> str:
+        seen = self._seen
+        return (
+            f"PartitionedGraph(rank={self.ranks.rank} of {self.ranks.size}, "
+            f"num_nodes={self.num_nodes}, own={seen.num_own}, halo={len(seen.owners)})"
+        )
+
+
+def _check_rows(rows: Tensor, name: str, count: int, kind: str, device: torch.device) -> None:
+    if not isinstance(rows, Tensor) or rows.layout != torch.strided:
+        found = rows.layout if isinstance(rows, Tensor) else type(rows).__name__
+        raise TypeError(f"{name} must be a dense tensor, not {found}.")
+    if rows.shape[:1] != (count,):
+        pick = "graph.nodes" if kind == "nodes" else "graph.columns"
+        raise ValueError(
+            f"{name} must have a row for each of this rank's {count} {kind}, but has shape "
+            f"{list(rows.shape)}. From a whole tensor, take {name}[{pick}]."
+        )
+    if rows.device != device:
+        raise ValueError(f"{name} is on {rows.device}, but the graph is on {device}. Use .to(...).")
+
+
+def read_own_nodes(
+    ranks: Ranks,
+    num_nodes: int,
+    owner: Any,
+    nodes: Any,
+    device: torch.device,
+    facts: dict[str, Any],
+) -> Tensor:
+    """This rank's nodes from either argument. `facts` gains what the ranks must agree on."""
+    if owner is not None and nodes is not None:
+        raise ValueError("owner and nodes say the same thing in two ways. Give one of them.")
+    if nodes is not None:
+        nodes = read_index(nodes, "nodes", device)
+        if nodes.ndim != 1:
+            raise ValueError(f"nodes must have one axis, but has shape {list(nodes.shape)}.")
+        if (at := first_true((nodes < 0) | (nodes >= num_nodes))) is not None:
+            raise ValueError(f"node {int(nodes[at])} in nodes is out of range for {num_nodes}.")
+        return nodes
+    if owner is None:
+        share = even_share(num_nodes, ranks)
+        return torch.arange(share.start, share.stop, device=device)
+    owner = read_index(owner, "owner", device)
+    if owner.shape != (num_nodes,):
+        raise ValueError(
+            f"owner must give the rank of each of the {num_nodes} nodes, but has shape "
+            f"{list(owner.shape)}."
+        )
+    if (node := first_true((owner < 0) | (owner >= ranks.size))) is not None:
+        raise ValueError(
+            f"owner puts node {node} on rank {int(owner[node])}, but the ranks are numbered from "
+            f"0 to {ranks.size - 1}."
+        )
+    facts["the checksum of owner"] = checksum(owner)
+    return (owner == ranks.rank).nonzero().view(-1)

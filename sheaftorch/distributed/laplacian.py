@@ -1,0 +1,174 @@
+"""A Laplacian whose block rows are shared out among processes."""
+
+from __future__ import annotations
+
+import copy
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from .. import kernels
+from ..core import Sheaf
+from ..kernels.halo import halo_product
+from ..kernels.tracing import needs_gradient
+from ..linalg.blocks import Blocks
+from ..linalg.operator import Operator
+from ..linalg.signals import from_columns, to_columns
+from .assembly import assemble_rows
+from .stalks import Stalks
+
+if TYPE_CHECKING:
+    from .graph import PartitionedGraph
+
+
+class PartitionedLaplacian(Operator):
+    """One rank's block rows of a sheaf Laplacian. Filters and solvers take it as they take a whole.
+
+    It is made by [`partition`][sheaftorch.distributed.partition] or by
+    [`PartitionedGraph.laplacian`][sheaftorch.distributed.PartitionedGraph.laplacian]. Signals are
+    this rank's `rows`. A product exchanges the rows of nodes on cut edges, and sums such as `inner`
+    cover all ranks, so every rank must make the same calls, `backward` included.
+
+    Attributes:
+        graph: The `PartitionedGraph` beneath it.
+        dim: The number of rows on this rank.
+        normalization: `None`, `"sym"` or `"rw"`.
+        degree_shift: What was added to the degree blocks before normalising.
+
+    Example:
+        >>> L = st.distributed.partition(Sheaf.from_graph([[0, 1], [1, 2]]).laplacian())
+        >>> x = torch.tensor([0.0, 1.0, 3.0])
+        >>> L.gather(L @ x[L.rows])
+        tensor([-1., -1.,  2.])
+    """
+
+    def __init__(
+        self,
+        graph: PartitionedGraph,
+        stalks: Stalks,
+        piece: Sheaf,
+        normalization: str | None,
+        degree_shift: float,
+    ) -> None:
+        self.graph, self._stalks, self._ranks = graph, stalks, graph.ranks
+        self.normalization, self.degree_shift = normalization, float(degree_shift)
+        self.dim, self.device = stalks.own.total, piece.device
+        self.spectral_bound = None if normalization is None else 2.0
+        self.seed = self._ranks.rank
+        if graph.batch is not None:
+            self.num_graphs, self.row_graph = graph.num_graphs, stalks.own.spread(graph.batch)
+        self._assemble(piece)
+
+    def _assemble(self, piece: Sheaf) -> None:
+        stalks = self._stalks
+        self._piece, self.dtype, self._ritz_values = piece, piece.dtype, None
+        values, whitening = assemble_rows(stalks, piece, self.normalization, self.degree_shift)
+        self._values = values[: stalks.pattern.num_values]
+        self._blocks = Blocks(values, stalks.structure.laplacian.shapes)
+        if whitening is not None:
+            self.whitening = stalks.own_blocks(whitening[0]), stalks.own_blocks(whitening[1])
+
+    @property
+    def total_dim(self) -> int:
+        """The length of a whole signal, over all ranks."""
+        return self._stalks.total_dim
+
+    @property
+    def rows(self) -> Tensor:
+        """This rank's rows `[dim]`, as indices into a whole signal: those of `nodes`, in order."""
+        return self._stalks.rows.clone()
+
+    @property
+    def nodes(self) -> Tensor:
+        """This rank's nodes."""
+        return self.graph.nodes
+
+    @property
+    def node_stalk_dims(self) -> Tensor:
+        """The dimension of each of `nodes`."""
+        return self._stalks.own.dims.clone()
+
+    @property
+    def halo_dim(self) -> int:
+        """The number of rows that this rank receives in each product."""
+        return self._stalks.pattern.in_dim - self.dim
+
+    def check_signal(self, x: Tensor, name: str = "x") -> Tensor:
+        if not self.graph.validate:
+            return super().check_signal(x, name)
+        with self._ranks.together() as report:
+            x = super().check_signal(x, name)
+            report.same.update(describe(x, name))
+        return x
+
+    def step(
+        self,
+        x: Tensor,
+        scale: float = 1.0,
+        shift: float = 0.0,
+        z: Tensor | None = None,
+        z_scale: float = 1.0,
+    ) -> Tensor:
+        halo, pattern = self._stalks.signal_halo, self._stalks.pattern
+        return halo_product(halo, pattern, self._values, x, scale, shift, z, z_scale)
+
+    def series(self, x: Tensor, coefficients: Tensor, recurrence: kernels.Recurrence) -> Tensor:
+        if self.graph.validate:
+            with self._ranks.together() as report:
+                report.same["the shape of the coefficients"] = list(coefficients.shape)
+                report.same["whether the coefficients need a gradient"] = needs_gradient(
+                    coefficients
+                )
+        return super().series(x, coefficients, recurrence)
+
+    def whitened_series(
+        self, x: Tensor, coefficients: Tensor, recurrence: kernels.Recurrence
+    ) -> Tensor:
+        halo, pattern = self._stalks.signal_halo, self._stalks.pattern
+        return kernels.series(pattern, self._values, x, coefficients, recurrence, halo)
+
+    def diagonal_blocks(self) -> Blocks:
+        diagonal = self._blocks.select(self._stalks.pattern.row_ptr[:-1])
+        return Blocks(diagonal.values, self._stalks.own_squares)
+
+    def sum_rows(self, rows: Tensor) -> Tensor:
+        return self._ranks.sum(super().sum_rows(rows))
+
+    def gather(self, x: Tensor) -> Tensor:
+        """The whole signal on every rank, from each rank's rows `[dim]` or `[..., dim, C]`."""
+        columns = to_columns(self.check_signal(x))
+        whole = columns.new_zeros((self.total_dim, columns.shape[1]))
+        return from_columns(self._ranks.sum(whole.index_copy(0, self._stalks.rows, columns)), x)
+
+    def to(self, *args: Any, **kwargs: Any) -> PartitionedLaplacian:
+        """In another dtype, assembled again from the maps."""
+        with self._ranks.together() as report:
+            piece = self._piece.to(*args, **kwargs)
+            if piece.device != self.device:
+                raise ValueError(
+                    f"A partitioned Laplacian cannot move from {self.device} to {piece.device}. "
+                    "Move the sheaf, or the edges and maps, before partitioning."
+                )
+            report.same["dtype"] = piece.dtype
+        converted = copy.copy(self)
+        converted._assemble(piece)
+        return converted
+
+    def __repr__(self) -> str:
+        dtype = "" if self.dtype == torch.float32 else f", dtype={self.dtype}"
+        return (
+            f"PartitionedLaplacian(rank={self._ranks.rank} of {self._ranks.size}, dim={self.dim}, "
+            f"halo_dim={self.halo_dim}, total_dim={self.total_dim}, "
+            f"normalization={self.normalization!r}{dtype})"
+        )
+
+
+def describe(x: Tensor, name: str) -> dict[str, Any]:
+    """What must be the same on all ranks for rows of `x`, and their gradients, to be exchanged."""
+    shape = [*x.shape[:-2], "rows", *x.shape[1:][-1:]]
+    return {
+        f"the shape of {name}": f"[{', '.join(map(str, shape))}]",
+        f"the dtype of {name}": x.dtype,
+        f"whether {name} needs a gradient": needs_gradient(x),
+    }

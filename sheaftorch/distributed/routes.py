@@ -1,0 +1,91 @@
+"""Standing orders for which rows each rank sends to which other."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import accumulate
+
+import torch
+from torch import Tensor
+
+from ..linalg.layout import Layout
+from .ranks import Ranks
+
+
+@dataclass(frozen=True, eq=False)
+class Route:
+    """Moves some of a rank's items, each `run` consecutive rows, to other ranks or to itself.
+
+    Items arrive in order of the rank that sent them.
+
+    Attributes:
+        count: How many items this rank has.
+        index: The items that it sends, in order of destination. One may be sent to several.
+        sent: How many rows go to each rank.
+        received: How many rows come from each.
+    """
+
+    ranks: Ranks
+    count: int
+    index: Tensor
+    sent: list[int]
+    received: list[int]
+    run: int = 1
+
+    @staticmethod
+    def to(ranks: Ranks, destination: Tensor) -> Route:
+        """Send each item to its rank in `destination`, or nowhere if that is negative."""
+        index = (destination >= 0).nonzero().view(-1)
+        target, order = destination[index].sort(stable=True)
+        sent = target.bincount(minlength=ranks.size).tolist()
+        return Route(ranks, len(destination), index[order], sent, ranks.transpose(sent))
+
+    @property
+    def source(self) -> Tensor:
+        """The rank that each arriving row comes from."""
+        return torch.repeat_interleave(self.index.new_tensor(self.received))
+
+    def _pack(self, x: Tensor) -> Tensor:
+        if self.run == 1:
+            return x.index_select(0, self.index)
+        return x.unflatten(0, (self.count, self.run)).index_select(0, self.index).flatten(0, 1)
+
+    def send(self, x: Tensor) -> Tensor:
+        """The rows that arrive here, given this rank's. Gradients travel back."""
+        return self.ranks.exchange(self._pack(x), self.sent, self.received)
+
+    def extend(self, x: Tensor) -> Tensor:
+        """This rank's rows, followed by those that arrive."""
+        return torch.cat([x, self.send(x)])
+
+    def refresh(self, extended: Tensor) -> Tensor:
+        """`extend` for a tensor whose last rows are stale."""
+        return self.extend(extended[: self.count * self.run])
+
+    def fill(self, extended: Tensor) -> None:
+        """`extend` in place and without gradients, for a tensor that has room at its end."""
+        own = self.count * self.run
+        packed = self._pack(extended[:own])
+        self.ranks.exchange_into(extended[own:], packed, self.sent, self.received)
+
+    def reply(self, answers: Tensor) -> Tensor:
+        """Return an answer for each arrived item to the item's place, if each was sent once."""
+        returned = self.ranks.exchange(answers, self.received, self.sent)
+        return torch.empty_like(returned).index_copy_(0, self.index, returned)
+
+    def of_entries(self, own: Layout, arriving: Layout) -> Route:
+        """The same route, for items that are blocks of rows of these sizes."""
+        sent, received = (
+            _entries(own.select(self.index), self.sent),
+            _entries(arriving, self.received),
+        )
+        if own.dim is not None:
+            return Route(self.ranks, own.count, self.index, sent, received, own.dim)
+        return Route(self.ranks, own.total, own.entries(self.index), sent, received)
+
+
+def _entries(layout: Layout, counts: list[int]) -> list[int]:
+    """The number of entries in each of consecutive runs of blocks."""
+    if layout.dim is not None:
+        return [count * layout.dim for count in counts]
+    return layout.ptr[list(accumulate(counts, initial=0))].diff().tolist()
