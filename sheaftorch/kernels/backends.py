@@ -1,22 +1,26 @@
 """Choosing the backend that runs a kernel."""
 
 import importlib
+import importlib.util
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import cache
+from functools import cache, partial
 from typing import Any, Protocol, cast
 
 import torch
 from torch import Tensor
 
+from .._extras import require
 from . import threads  # noqa: F401  (it must see every fork, even one before the first kernel)
 from .contraction import Contraction
+from .guard import Guard
 from .pattern import Pattern
 
-NAMES = ("scatter", "numba")
+NAMES = ("scatter", "numba", "triton")
 # Under this many multiplications, compiling a kernel would never pay for itself.
 _SMALLEST_COMPILED = 2048
+_TRITON_DTYPES = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
 
 _forced: ContextVar[str | None] = ContextVar("sheaftorch_backend", default=None)
 
@@ -40,7 +44,10 @@ class Backend(Protocol):
         w: Tensor | None = None,
         gain: Tensor | None = None,
     ) -> None:
-        """Write `scale A x + shift x + z_scale z + gain w`; `gain` is `[C]`, `out` may be `z`."""
+        """Write `scale A x + shift x + z_scale z + gain w`; `gain` is `[C]`, `out` may be `z`.
+
+        If `A` is wider than tall, `shift x` takes the leading rows of `x`.
+        """
 
     def outer(
         self, pattern: Pattern, g: Tensor, x: Tensor, out: Tensor, scale: float, accumulate: bool
@@ -66,7 +73,8 @@ def backend(name: str | None) -> Iterator[None]:
 
     Args:
         name: `"scatter"` (plain torch, anywhere), `"numba"` (CPU), `"triton"` (CUDA), or `None`
-            for the automatic choice.
+            for the automatic choice. With `TRITON_INTERPRET=1` in the environment, `"triton"`
+            also takes CPU tensors. A dtype that a backend lacks goes to `"scatter"`.
 
     Example:
         >>> L = Sheaf.from_graph(torch.tensor([[0], [1]])).laplacian()
@@ -76,6 +84,8 @@ def backend(name: str | None) -> Iterator[None]:
     """
     if name is not None and name not in NAMES:
         raise ValueError(f"Unknown backend {name!r}. Choose one of {', '.join(NAMES)}.")
+    if name == "triton":
+        require("triton", extra="gpu")
     token = _forced.set(name)
     try:
         yield
@@ -88,16 +98,44 @@ def forced() -> str | None:
     return _forced.get()
 
 
-def select(like: Tensor, work: int) -> Backend:
-    """The backend for a problem of about `work` multiplications on tensors such as `like`."""
-    name = _forced.get()
+@cache
+def guard(device: torch.device) -> Guard:
+    """The Triton backend on one device, behind its self-check."""
+    return Guard("triton", partial(load, "triton"), device)
+
+
+@cache
+def _has_triton() -> bool:
+    return importlib.util.find_spec("triton") is not None
+
+
+def _check_device(name: str, like: Tensor) -> None:
     if name == "numba" and not like.is_cpu:
         raise ValueError(
             f'The "numba" backend runs on the CPU, but the tensors are on {like.device}. '
             'Use "scatter" or "triton".'
         )
-    if name is None:
-        name = "numba" if like.is_cpu and work >= _SMALLEST_COMPILED else "scatter"
-    if name == "numba" and like.dtype not in (torch.float32, torch.float64):
-        name = "scatter"
-    return load(name)
+    if name == "triton" and not like.is_cuda:
+        interpreting = require("triton", extra="gpu").knobs.runtime.interpret
+        if not (like.is_cpu and interpreting):
+            raise ValueError(
+                f'The "triton" backend runs on CUDA, but the tensors are on {like.device}. Move '
+                'them, use "scatter", or set TRITON_INTERPRET=1 to step through its kernels on '
+                "CPU tensors."
+            )
+
+
+def select(like: Tensor, work: int) -> Backend:
+    """The backend for a problem of about `work` multiplications on tensors such as `like`."""
+    name = _forced.get()
+    if name is not None:
+        _check_device(name, like)
+    elif like.is_cpu:
+        name = "numba" if work >= _SMALLEST_COMPILED else "scatter"
+    elif like.is_cuda and _has_triton():
+        name = "triton"
+    if name == "numba" and like.dtype in (torch.float32, torch.float64):
+        return load(name)
+    if name == "triton" and like.dtype in _TRITON_DTYPES and guard(like.device).trusts(like.dtype):
+        return cast(Backend, guard(like.device))
+    return load("scatter")

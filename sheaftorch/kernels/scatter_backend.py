@@ -1,74 +1,174 @@
 """The reference backend: gather, matmul and scatter in plain torch, a bounded chunk at a time."""
 
+import importlib.util
+import warnings
 from collections.abc import Callable, Iterator
+from functools import cache
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
 from .contraction import Contraction, Operand
+from .jacobi_eigh import LARGEST_BLOCK, jacobi_eigh
 from .pattern import Pattern
 
 FUSED: dict[str, Callable[..., Any]] = {}
 
-Chunk = tuple[tuple[int, ...], Tensor]
+# Numbers in a chunk's temporaries: a CPU wants them in its cache, a GPU wants few launches.
+_CPU_BUDGET, _GPU_BUDGET = 1 << 19, 1 << 26
+_FEWEST_BAGGED = 1 << 16  # multiplications
+
+Shape = tuple[int, ...]
+Members = Tensor | slice
+"""Some blocks or terms. Equal ones are consecutive, and a slice spares them a gather."""
 
 
-def _chunks(groups: list[Chunk], cost: Callable[..., int]) -> Iterator[Chunk]:
-    """Split each group so that its temporaries, `cost(*shape)` numbers a member, stay bounded."""
+@cache
+def segment_sum() -> Callable[..., Tensor] | None:
+    """torch-scatter's sum over a sorted index, if that is installed."""
+    if importlib.util.find_spec("torch_scatter") is None:
+        return None
+    try:
+        from torch_scatter import segment_sum_coo
+    except (ImportError, OSError, RuntimeError) as error:
+        message = f"torch-scatter is not used, since it fails to load ({error}). Rebuild it."
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        return None
+    return segment_sum_coo
+
+
+def _slices(count: int, step: int) -> Iterator[slice]:
+    return (slice(start, min(start + step, count)) for start in range(0, count, step))
+
+
+def _chunks(
+    groups: list[tuple[Shape, Any]], cost: Callable[..., int], like: Tensor
+) -> Iterator[tuple[Shape, Members]]:
+    """Split groups, each a count or an index, given the `cost(*shape)` of one member."""
+    budget = _CPU_BUDGET if like.is_cpu else _GPU_BUDGET
     for shape, members in groups:
-        if 0 not in shape and len(members):
-            budget = 1 << (20 if members.is_cpu else 26)
-            for chunk in members.split(max(1, budget // max(1, cost(*shape)))):
+        if 0 not in shape:
+            step = max(1, budget // cost(*shape))
+            for chunk in (
+                members.split(step) if torch.is_tensor(members) else _slices(members, step)
+            ):
                 yield shape, chunk
 
 
-def _block_chunks(pattern: Pattern, channels: int) -> Iterator[Chunk]:
-    if pattern.ragged:
-        groups = pattern.groups
+def _block_chunks(pattern: Pattern, x: Tensor) -> Iterator[tuple[Shape, Members]]:
+    equal = [((pattern.height, pattern.width), pattern.col.shape[0])]
+    groups: list[Any] = pattern.groups if pattern.ragged else equal
+    return _chunks(groups, lambda height, width: height * width + (height + width) * x.shape[1], x)
+
+
+def _take(tensor: Tensor, members: Members) -> Tensor:
+    return tensor[members] if isinstance(members, slice) else tensor.index_select(0, members)
+
+
+def _runs(flat: Tensor, length: int, ragged: bool) -> Tensor:
+    """A view of the runs of `length` rows: one from every offset if ragged, else by number."""
+    rows, width = flat.shape[0], flat.shape[1:].numel()
+    count, stride = (rows - length + 1, 1) if ragged else (rows // length, length)
+    return flat.as_strided((count, length * width), (stride * width, 1))
+
+
+def _gather(flat: Tensor, index: Members, length: int, ragged: bool) -> Tensor:
+    return _widen(_take(_runs(flat, length, ragged), index))
+
+
+def _scatter_add(out: Tensor, index: Members, runs: Tensor, ragged: bool) -> None:
+    """The adjoint of `_gather`, added to `out`. `runs` is `[n, length, *out.shape[1:]]`."""
+    length = runs.shape[1]
+    if isinstance(index, slice):
+        _runs(out, length, False)[index].add_(runs.flatten(1))
+    elif ragged:  # its runs overlap, so they cannot be written through
+        rows = index[:, None] + torch.arange(length, device=index.device)
+        out.index_add_(0, rows.view(-1), runs.flatten(0, 1))
     else:
-        every = torch.arange(len(pattern.col), device=pattern.col.device)
-        groups = [((pattern.height, pattern.width), every)]
-    return _chunks(groups, lambda height, width: height * width + (height + width) * channels)
+        _runs(out, length, False).index_add_(0, index, runs.flatten(1))
 
 
-def _runs(starts: Tensor, length: int) -> Tensor:
-    return (starts[:, None] + torch.arange(length, device=starts.device)).view(-1)
+def _widen(tensor: Tensor) -> Tensor:
+    """Half precision is summed in float32."""
+    return tensor.float() if tensor.dtype.itemsize < 4 else tensor
 
 
-def _gather(x: Tensor, index: Tensor, length: int, ragged: bool) -> Tensor:
-    """Runs of `length` rows of `x`: from each offset if ragged, else by number."""
-    if ragged:
-        return x.index_select(0, _runs(index, length)).unflatten(0, (-1, length))
-    return x.unflatten(0, (-1, length)).index_select(0, index)
+def _sums(like: Tensor, *shape: int) -> Tensor:
+    return like.new_zeros(shape, dtype=torch.promote_types(like.dtype, torch.float32))
 
 
-def _scatter_add(out: Tensor, index: Tensor, runs: Tensor, ragged: bool) -> None:
-    """The adjoint of `_gather`, added to `out`."""
-    if ragged:
-        out.index_add_(0, _runs(index, runs.shape[1]), runs.flatten(0, 1))
-    else:
-        out.unflatten(0, (-1, runs.shape[1])).index_add_(0, index, runs)
-
-
-def _matrices(flat: Tensor, rows: int, cols: int, transposed: bool) -> Tensor:
-    return flat.view(-1, cols, rows).mT if transposed else flat.view(-1, rows, cols)
+def _matrices(flat: Tensor, rows: int, cols: int, transposed: bool = False) -> Tensor:
+    count = flat.shape[0]
+    return flat.view(count, cols, rows).mT if transposed else flat.view(count, rows, cols)
 
 
 def _multiply(left: Tensor, right: Tensor) -> Tensor:
-    """A batched product in at least float32; `out=` keeps autocast away from it."""
-    dtype = torch.promote_types(left.dtype, torch.float32)
-    out = left.new_empty((len(left), left.shape[1], right.shape[2]), dtype=dtype)
-    return torch.bmm(left.to(dtype), right.to(dtype), out=out)
+    if left.shape[2] == 1:
+        return left * right
+    # `out=` keeps autocast away.
+    return torch.bmm(left, right, out=left.new_empty(*left.shape[:2], right.shape[2]))
 
 
-def _locate(pattern: Pattern, blocks: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    row, col = pattern.row[blocks], pattern.col[blocks]
-    slot = blocks if pattern.slot is None else pattern.slot[blocks]
+def _locate(pattern: Pattern, blocks: Members) -> tuple[Tensor, Tensor, Members]:
+    row, col = _take(pattern.row, blocks), _take(pattern.col, blocks)
+    slot = blocks if pattern.slot is None else _take(pattern.slot, blocks)
     if not pattern.ragged:
         return row, col, slot
     row_offset, col_offset, value_offset = pattern.offsets
-    return row_offset[row], col_offset[col], value_offset[slot]
+    return _take(row_offset, row), _take(col_offset, col), _take(value_offset, slot)
+
+
+def _stored(pattern: Pattern, values: Tensor, slot: Members, height: int, width: int) -> Tensor:
+    flat = _gather(values, slot, height * width, pattern.ragged)
+    return _matrices(flat, height, width, pattern.slot is not None)
+
+
+def _add_messages(total: Tensor, pattern: Pattern, values: Tensor, x: Tensor) -> None:
+    """`total += A x`, a message for each block."""
+    by_segment = None if pattern.ragged or x.is_complex() else segment_sum()
+    for (height, width), blocks in _block_chunks(pattern, x):
+        row, col, slot = _locate(pattern, blocks)
+        signals = _matrices(_gather(x, col, width, pattern.ragged), width, x.shape[1])
+        messages = _multiply(_stored(pattern, values, slot, height, width), signals)
+        if by_segment is not None and _has_segment_kernel(x.device):
+            by_segment(messages.flatten(1), row, _runs(total, height, False))
+        else:
+            _scatter_add(total, row, messages, pattern.ragged)
+
+
+def _has_segment_kernel(device: torch.device) -> bool:
+    """torch-scatter is often built without CUDA, and knows no other accelerator."""
+    if device.type == "cuda":
+        return torch.ops.torch_scatter.cuda_version() != -1
+    return device.type == "cpu"
+
+
+def _prefers_bags(pattern: Pattern, x: Tensor) -> bool:
+    """On a CPU, `bmm` is slowest for the smallest blocks, and bags are vectorised in float32."""
+    return (
+        x.is_cpu
+        and x.dtype in (torch.float32, torch.bfloat16, torch.float16)
+        and not pattern.ragged
+        and pattern.height <= min(4, x.shape[1])
+        and pattern.num_values * x.shape[1] >= _FEWEST_BAGGED
+    )
+
+
+def _add_bags(total: Tensor, pattern: Pattern, values: Tensor, x: Tensor) -> None:
+    """`total += A x` without messages: `embedding_bag` gathers, weighs and sums in one pass."""
+    height, width = pattern.height, pattern.width
+    total, values, x = total.unflatten(0, (-1, height)), values.detach(), _widen(x.detach())
+    within = torch.arange(width, device=x.device)
+    for blocks in _slices(pattern.col.shape[0], max(1, _CPU_BUDGET // (height * width))):
+        row, col, slot = _locate(pattern, blocks)
+        nodes = slice(int(row[0]), int(row[-1]) + 1)
+        starts = (pattern.row_ptr[nodes] - blocks.start).clamp_(min=0) * width
+        index = torch.add(within, col[:, None], alpha=width).view(-1)
+        for i, weights in enumerate(_stored(pattern, values, slot, height, width).unbind(1)):
+            sums = embedding_bag(index, x, starts, mode="sum", per_sample_weights=weights.flatten())
+            total[nodes, i].add_(sums)
 
 
 def product(
@@ -83,53 +183,47 @@ def product(
     w: Tensor | None = None,
     gain: Tensor | None = None,
 ) -> None:
-    total = torch.zeros_like(out, dtype=torch.promote_types(out.dtype, torch.float32))
-    for (height, width), blocks in _block_chunks(pattern, x.shape[1]):
-        row, col, slot = _locate(pattern, blocks)
-        stored = _gather(values, slot, height * width, pattern.ragged)
-        matrices = _matrices(stored, height, width, pattern.slot is not None)
-        messages = _multiply(matrices, _gather(x, col, width, pattern.ragged))
-        _scatter_add(total, row, messages, pattern.ragged)
+    if out.numel() == 0:
+        return
+    in_place = out.dtype.itemsize >= 4 and (z is None or z.data_ptr() != out.data_ptr())
+    total = out.zero_() if in_place else _sums(out, *out.shape)
+    (_add_bags if _prefers_bags(pattern, x) else _add_messages)(total, pattern, values, x)
     if scale != 1:
         total.mul_(scale)
     if shift != 0:
-        total.add_(x, alpha=shift)
+        total.add_(x[: out.shape[0]], alpha=shift)
     if z is not None:
         total.add_(z, alpha=z_scale)
     if w is not None and gain is not None:
         total.addcmul_(w, gain)
-    out.copy_(total)
+    if not in_place:
+        out.copy_(total)
 
 
 def outer(
     pattern: Pattern, g: Tensor, x: Tensor, out: Tensor, scale: float, accumulate: bool
 ) -> None:
-    if not accumulate:
-        out.zero_()
-    for (height, width), blocks in _block_chunks(pattern, x.shape[1]):
+    total = _widen(out if accumulate else out.zero_())
+    for (height, width), blocks in _block_chunks(pattern, x):
         row, col, slot = _locate(pattern, blocks)
-        left, right = (
-            _gather(g, row, height, pattern.ragged),
-            _gather(x, col, width, pattern.ragged),
-        )
-        products = _multiply(left, right.mT).mul_(scale).to(out.dtype)
-        _scatter_add(out, slot, products.flatten(1), pattern.ragged)
+        left = _matrices(_gather(g, row, height, pattern.ragged), height, x.shape[1])
+        right = _matrices(_gather(x, col, width, pattern.ragged), x.shape[1], width, True)
+        _scatter_add(total, slot, _multiply(left, right).mul_(scale).flatten(1), pattern.ragged)
+    if total is not out:
+        out.copy_(total)
 
 
 def contract(plan: Contraction, left: Tensor, right: Tensor) -> Tensor:
-    def index(operand: Operand, terms: Tensor) -> Tensor:
-        return terms if operand.index is None else operand.index[terms]
+    def index(operand: Operand, terms: Members) -> Members:
+        return terms if operand.index is None else _take(operand.index, terms)
 
-    def factor(flat: Tensor, operand: Operand, terms: Tensor, rows: int, cols: int) -> Tensor:
+    def factor(flat: Tensor, operand: Operand, terms: Members, rows: int, cols: int) -> Tensor:
         stored = _gather(flat, index(operand, terms), rows * cols, plan.ragged)
         return _matrices(stored, rows, cols, operand.transposed)
 
-    out = left.new_zeros(plan.out.numel, dtype=torch.promote_types(left.dtype, torch.float32))
-    if plan.ragged:
-        groups = plan.groups
-    else:
-        groups = [(plan.sizes, torch.arange(plan.num_terms, device=left.device))]
-    for (m, k, n), terms in _chunks(groups, lambda m, k, n: m * k + k * n + m * n):
+    out = _sums(left, plan.out.numel)
+    groups: list[Any] = plan.groups if plan.ragged else [(plan.sizes, plan.num_terms)]
+    for (m, k, n), terms in _chunks(groups, lambda m, k, n: m * k + k * n + m * n, left):
         products = _multiply(
             factor(left, plan.left, terms, m, k), factor(right, plan.right, terms, k, n)
         )
@@ -140,5 +234,8 @@ def contract(plan: Contraction, left: Tensor, right: Tensor) -> Tensor:
 def eigh(blocks: Tensor) -> tuple[Tensor, Tensor]:
     # A diverged model should yield NaN, as other layers do, rather than a LAPACK error.
     finite = blocks.isfinite().flatten(1).all(1, keepdim=True)
-    eigenvalues, vectors = torch.linalg.eigh(blocks.where(finite[..., None], 0))
-    return eigenvalues.where(finite, torch.nan), vectors.contiguous()
+    wide = _widen(blocks).where(finite[..., None], 0)
+    spares_a_wait = not blocks.is_cpu and 0 < blocks.shape[1] <= LARGEST_BLOCK
+    eigenvalues, vectors = jacobi_eigh(wide) if spares_a_wait else torch.linalg.eigh(wide)
+    eigenvalues = eigenvalues.where(finite, torch.nan)
+    return eigenvalues.to(blocks.dtype), vectors.to(blocks.dtype).contiguous()

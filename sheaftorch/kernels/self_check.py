@@ -1,0 +1,85 @@
+"""Comparing a backend with `scatter` on tiny problems."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import scatter_backend
+from .contraction import Contraction, Operand
+from .pattern import RAGGED, Pattern
+
+_CHANNELS = 5
+Numbers = Callable[..., Tensor]
+
+
+def _numbers(device: torch.device, dtype: torch.dtype, *shape: int) -> Tensor:
+    """Irregular values within ±1 that leave the random generators alone."""
+    steps = torch.arange(torch.Size(shape).numel(), dtype=torch.float32, device=device)
+    return (steps * steps + sum(shape)).sin().to(dtype).view(shape)
+
+
+def _patterns(index: Callable[..., Tensor]) -> Iterator[Pattern]:
+    """Three nodes: one with more blocks than a kernel takes at once, and one with none."""
+    blocks = index([0, 5, 5, 7]), index([0, 0, 0, 0, 0, 2, 2]), index([0, 2, 1, 2, 0, 2, 1])
+    yield Pattern(*blocks, 3, 3, 3, 9, 9, 63)
+    nodes, stored = index([0, 2, 3, 6]), index([0, 4, 10, 12, 18, 22, 31, 34])
+    yield Pattern(*blocks, 3, RAGGED, RAGGED, 6, 6, 34, nodes, nodes, stored)
+
+
+def _plans(index: Callable[..., Tensor]) -> Iterator[Contraction]:
+    left, right = Operand(None, 18, transposed=True), Operand(index([1, 0, 1]), 12)
+    yield Contraction(left, right, Operand(index([2, 0, 2]), 12), 3, (2, 3, 2))
+    left, right = Operand(index([0, 6, 7]), 9), Operand(index([0, 3, 5]), 6, transposed=True)
+    sizes = index([2, 1, 2]), index([3, 1, 1]), index([1, 2, 1])
+    yield Contraction(left, right, Operand(index([2, 0, 2]), 4), 3, sizes)
+
+
+def _product(pattern: Pattern, numbers: Numbers, backend: Any) -> Tensor:
+    x, out, w = numbers(3, pattern.in_dim, _CHANNELS).unbind()
+    values, gain = numbers(pattern.num_values), numbers(_CHANNELS)
+    backend.product(pattern, values, x, out, 0.7, -0.3, out, 0.2, w, gain)
+    return out
+
+
+def _outer(pattern: Pattern, numbers: Numbers, backend: Any) -> Tensor:
+    g, x = numbers(2, pattern.in_dim, _CHANNELS).unbind()
+    out = numbers(pattern.num_values)
+    backend.outer(pattern, g, x, out, 0.7, True)
+    return out
+
+
+def _contract(plan: Contraction, numbers: Numbers, backend: Any) -> Tensor:
+    return backend.contract(plan, numbers(plan.left.numel), numbers(plan.right.numel))
+
+
+def _eigh(numbers: Numbers, backend: Any) -> Tensor:
+    """The matrices rebuilt, and `V Vᵀ`: unlike the eigenpairs, these are unique."""
+    halves = numbers(2, 3, 3)
+    eigenvalues, vectors = backend.eigh(halves + halves.mT)
+    projectors = vectors[:, :, None] * vectors[:, None]
+    return torch.stack([(projectors * eigenvalues[:, None, None]).sum(-1), projectors.sum(-1)])
+
+
+def problems(device: torch.device, dtype: torch.dtype) -> Iterator[tuple[str, Callable[..., Any]]]:
+    """Named functions of a backend, which between them run each kernel, equal and ragged."""
+    index, numbers = partial(torch.tensor, device=device), partial(_numbers, device, dtype)
+    for pattern in _patterns(index):
+        yield "product", partial(_product, pattern, numbers)
+        yield "transposed product", partial(_product, pattern.transposed, numbers)
+        yield "outer product", partial(_outer, pattern, numbers)
+    for plan in _plans(index):
+        yield "contraction", partial(_contract, plan, numbers)
+    yield "eigendecomposition", partial(_eigh, numbers)
+
+
+def check(backend: Any, device: torch.device, dtype: torch.dtype) -> None:
+    """Raise unless `backend` agrees with `scatter` to within rounding."""
+    tolerance = torch.finfo(dtype).eps * (4 if dtype.itemsize < 4 else 64)
+    for name, run in problems(device, dtype):
+        actual, expected = run(backend), run(scatter_backend)
+        error = float((actual - expected).abs().max() / expected.abs().max())
+        if not error <= tolerance:
+            raise ArithmeticError(f"its {name} in {dtype} is off by {error:.1e}")

@@ -1,0 +1,171 @@
+"""Choosing Triton, its self-check and fallback, its compilation, and torch-scatter."""
+
+import json
+import os
+import subprocess
+import sys
+import warnings
+from collections import Counter
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+import sheaftorch as st
+from sheaftorch.kernels import backends, scatter_backend
+from sheaftorch.kernels.guard import Guard
+from tests.oracle import F64, Dense, random_sheaf
+
+CPU = torch.device("cpu")
+KERNELS = ["product", "outer", "contract", "eigh"]
+
+
+@pytest.fixture
+def stand_in(monkeypatch):
+    """Force "triton", with `scatter`'s kernels in its place for a test to break."""
+    pytest.importorskip("triton")
+    monkeypatch.setenv("TRITON_INTERPRET", "1")
+    kernels = SimpleNamespace(**{name: getattr(scatter_backend, name) for name in KERNELS})
+    guard = Guard("triton", lambda: kernels, CPU)
+    monkeypatch.setattr(backends, "guard", lambda device: guard)
+    with st.backend("triton"):
+        yield kernels
+
+
+def apply_a_laplacian():
+    sheaf = random_sheaf()
+    x = torch.randn(sheaf.total_dim, 2, dtype=F64)
+    expected = Dense(sheaf).laplacian("sym", 1.0) @ x
+    assert_close(sheaf.laplacian("sym", degree_shift=1.0) @ x, expected)
+
+
+def assert_one_warning(match):
+    with pytest.warns(RuntimeWarning, match=match) as caught:
+        apply_a_laplacian()
+        apply_a_laplacian()
+    assert len(caught) == 1
+
+
+def fail(*_):
+    raise RuntimeError("no PTX for this GPU")
+
+
+def test_a_sound_backend_is_checked_once_and_then_used(stand_in):
+    calls = []
+    stand_in.product = lambda *a: calls.append(scatter_backend.product(*a))
+    like, state = torch.ones(1, dtype=F64), torch.get_rng_state()
+    with warnings.catch_warnings(action="error"), torch.device("meta"), torch.inference_mode():
+        backends.select(like, 0)
+    assert torch.equal(torch.get_rng_state(), state)
+    checks = len(calls)
+    apply_a_laplacian()
+    assert checks > 0 and len(calls) == checks + 1
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("factor", [1 + 1e-9, torch.nan])
+def test_a_wrong_kernel_warns_once_and_falls_back(stand_in, kernel, factor):
+    def wrong(*arguments):
+        position = 0 if kernel == "eigh" else 1
+        skewed = [a * factor if k == position else a for k, a in enumerate(arguments)]
+        return getattr(scatter_backend, kernel)(*skewed)
+
+    setattr(stand_in, kernel, wrong)
+    assert_one_warning('is off by .* "scatter"')
+
+
+def test_a_kernel_that_raises_falls_back(stand_in):
+    stand_in.outer = fail
+    assert_one_warning("failed on cpu .*no PTX")
+
+
+def test_a_kernel_that_fails_after_the_check_falls_back(stand_in):
+    apply_a_laplacian()
+    stand_in.product = fail
+    assert_one_warning("no PTX")
+
+
+def test_a_backend_that_cannot_be_imported_falls_back(stand_in):
+    backends.guard(CPU).load = lambda: backends.load("missing")
+    assert_one_warning("ModuleNotFoundError")
+
+
+def test_running_out_of_memory_is_not_held_against_the_backend(stand_in):
+    def exhaust(*_):
+        raise torch.OutOfMemoryError
+
+    stand_in.product = exhaust
+    with pytest.raises(torch.OutOfMemoryError):
+        apply_a_laplacian()
+    assert backends.guard(CPU).failure is None
+
+
+def test_cuda_tensors_go_to_triton_if_it_is_installed(stand_in, monkeypatch):
+    like = SimpleNamespace(is_cpu=False, is_cuda=True, dtype=torch.float32, device="cuda:0")
+    with st.backend(None):
+        assert backends.select(like, 1) is backends.guard(CPU)
+        monkeypatch.setattr(backends, "_has_triton", lambda: False)
+        assert backends.select(like, 1) is scatter_backend
+
+
+def test_triton_refuses_cpu_tensors_outside_the_interpreter(stand_in, monkeypatch):
+    monkeypatch.delenv("TRITON_INTERPRET")
+    with pytest.raises(ValueError, match=r"runs on CUDA.* on cpu.*TRITON_INTERPRET=1"):
+        apply_a_laplacian()
+
+
+def test_forcing_triton_without_it_names_the_extra(monkeypatch):
+    monkeypatch.setitem(sys.modules, "triton", None)
+    with pytest.raises(ImportError, match='"gpu" extra'), st.backend("triton"):
+        pass
+
+
+def test_every_kernel_compiles_for_sm_80_and_sm_90():
+    pytest.importorskip("triton")
+    result = subprocess.run(
+        [sys.executable, "-m", "tests.kernels.compile_for_gpus"],
+        env={**os.environ, "TRITON_INTERPRET": "0"},
+        cwd=Path(__file__).parents[2],
+        capture_output=True,
+        text=True,
+    )
+    assert result.returncode == 0, result.stderr
+    builds = [json.loads(line) for line in result.stdout.splitlines()]
+    kinds = Counter(
+        (build["kernel"], build["target"], dtype)
+        for build in builds
+        for dtype in {"*bf16", "*fp32", "*fp64"}.intersection(build["types"])
+    )
+    assert {target for _, target, _ in kinds} == {"sm_80", "sm_90"}
+    assert len(kinds) == len(KERNELS) * 2 * 3
+    for build in builds:
+        assert build["cubin_bytes"] > 0 and build["shared_bytes"] <= 48 << 10
+        assert not build["atomics"]
+        assert "fp32" not in build["types"]  # a float32 scale would spoil a float64 product
+
+
+def test_scatter_sums_by_segment_when_it_can(monkeypatch):
+    """With torch-scatter's own function if that is installed, else with one of its meaning."""
+    reduce = scatter_backend.segment_sum() or (
+        lambda src, index, out: out.index_add_(0, index, src)
+    )
+    indices = []
+
+    def spy(src, index, out):
+        indices.append(index)
+        reduce(src, index, out)
+
+    monkeypatch.setattr(scatter_backend, "segment_sum", lambda: spy)
+    with st.backend("scatter"):
+        apply_a_laplacian()
+    assert indices and all((index.diff() >= 0).all() for index in indices)
+
+
+def test_a_broken_torch_scatter_is_reported_and_left_out(monkeypatch, tmp_path):
+    (tmp_path / "torch_scatter.py").write_text("raise OSError('undefined symbol')")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "torch_scatter", raising=False)
+    with pytest.warns(RuntimeWarning, match="undefined symbol"):
+        assert scatter_backend.segment_sum.__wrapped__() is None
