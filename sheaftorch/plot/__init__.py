@@ -1,0 +1,11 @@
+"""Pictures of sheaves, spectra and filters. Each function takes and returns a matplotlib `Axes`."""
+
+from .._extras import require
+
+require("matplotlib", extra="plot")
+
+from .frequencies import energies, response, spectrum  # noqa: E402
+from .graphs import graph, samples  # noqa: E402
+from .matrices import laplacian  # noqa: E402
+
+__all__ = ["energies", "graph", "laplacian", "response", "samples", "spectrum"]

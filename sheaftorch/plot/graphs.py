@@ -1,0 +1,170 @@
+"""Pictures of a sheaf's graph."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection, PathCollection
+from matplotlib.colors import LinearSegmentedColormap, Normalize
+from matplotlib.lines import Line2D
+from torch import Tensor
+
+from ..core import Sheaf
+from ..core.inputs import first_true, read_floats
+from ..learning.inputs import check_sheaf
+from ..linalg.signals import to_columns
+from ..sampling import to_coordinates
+from .canvas import add_colorbar, axes, to_numpy
+from .placement import place_nodes
+
+_NODE, _EDGE, _CHOSEN = "#33506b", "#b8bcc2", "#e8710a"
+_LEGEND_SIZES = 4
+
+
+def graph(
+    sheaf: Sheaf,
+    x: Tensor | None = None,
+    *,
+    pos: Any = None,
+    vmax: float | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the graph: a node's area and an edge's width grow with their stalks' dimensions.
+
+    Args:
+        sheaf: One graph or a batch.
+        x: Colour each edge by its term of this signal's `total_variation`. Several signals
+            `[..., D, C]` are averaged.
+        pos: Positions `[N, 2]`. By default they are found from the graph.
+        vmax: The top of the colour scale, to compare two pictures.
+        ax: Where to draw; by default a new figure.
+
+    Example:
+        >>> ax = st.plot.graph(st.data.mobius_sheaf(9), torch.ones(9))
+    """
+    points, values = _positions(sheaf, pos), None
+    if x is not None:
+        values = to_numpy(to_columns(sheaf.total_variation(x, per_edge=True)).mean(1))
+    ax = axes(ax)
+    edges = _draw_edges(ax, sheaf, points)
+    if values is not None:
+        # From the grey of a plain edge, so that agreement recedes but stays visible.
+        shades = [_EDGE, *colormaps["YlOrRd"](np.linspace(0.35, 1, 4))]
+        colors = LinearSegmentedColormap.from_list("disagreement", shades)
+        top = vmax or values[np.isfinite(values)].max(initial=0) or 1.0
+        edges.set(
+            color=None, array=values, cmap=colors.with_extremes(bad="C0"), norm=Normalize(0, top)
+        )
+        add_colorbar(ax, edges, "disagreement")
+    dims = to_numpy(sheaf.node_stalk_dims)
+    _draw_nodes(ax, points, _areas(dims, dims), _NODE)
+    shown = np.unique(dims)
+    if len(shown) > _LEGEND_SIZES:
+        shown = shown[np.linspace(0, len(shown) - 1, _LEGEND_SIZES).round().astype(int)]
+    keys = [_key(a, _NODE, str(dim)) for a, dim in zip(_areas(shown, dims), shown, strict=True)]
+    return _finish(ax, keys, "stalk dimension")
+
+
+def samples(samples: Any, sheaf: Sheaf, *, pos: Any = None, ax: Axes | None = None) -> Axes:
+    """Mark the sampled nodes, and label those sampled in part with their share of the stalk.
+
+    Args:
+        samples: Indices into a signal, as `st.sampling.select` gives. For the result of
+            `select_nodes`, pass `st.sampling.node_samples(nodes, sheaf)`.
+        sheaf: The sheaf of the signal.
+        pos: Positions `[N, 2]`. By default they are found from the graph.
+        ax: Where to draw; by default a new figure.
+
+    Example:
+        >>> ax = st.plot.samples([0, 4], st.data.mobius_sheaf(9))
+    """
+    points, dims = _positions(sheaf, pos), to_numpy(sheaf.node_stalk_dims)
+    counts = np.bincount(to_numpy(to_coordinates(samples, sheaf)[0]), minlength=len(dims))
+    areas, chosen = _areas(dims, dims), counts > 0
+    ax = axes(ax)
+    _draw_edges(ax, sheaf, points)
+    _draw_nodes(ax, points[~chosen], areas[~chosen], _NODE)
+    _draw_nodes(ax, points[chosen], areas[chosen], _CHOSEN)
+    halo = (np.sqrt(areas) + 5) ** 2
+    _draw_nodes(ax, points[chosen], halo[chosen], "none").set(edgecolor=_CHOSEN, linewidth=1)
+    backing = {"boxstyle": "round,pad=0.1", "facecolor": "white", "alpha": 0.8, "lw": 0}
+    for node in np.flatnonzero(chosen & (counts < dims)):
+        offset = 0.4 * np.sqrt(halo[node]) + 1
+        ax.annotate(
+            f"{counts[node]}/{dims[node]}",
+            points[node],
+            (offset, offset),
+            textcoords="offset points",
+            fontsize="small",
+            bbox=backing,
+        )
+    return _finish(ax, [_key(50, _CHOSEN, "sampled"), _key(50, _NODE, "not sampled")])
+
+
+def _positions(sheaf: Sheaf, pos: Any) -> np.ndarray:
+    count = check_sheaf(sheaf).num_nodes
+    if pos is None:
+        return place_nodes(to_numpy(sheaf.edge_index), count)
+    if isinstance(pos, dict):  # as NetworkX's layouts give
+        pos = list(pos.values())
+    points = read_floats([pos], "pos")[0]
+    if points.shape != (count, 2):
+        raise ValueError(f"pos must have shape [{count}, 2], but has {list(points.shape)}.")
+    if (node := first_true(~points.isfinite().all(1))) is not None:
+        raise ValueError(f"pos must be finite, but node {node} is at {points[node].tolist()}.")
+    return to_numpy(points)
+
+
+def _areas(dims: np.ndarray, all_dims: np.ndarray) -> np.ndarray:
+    """Marker areas in square points. The floor keeps an empty stalk visible."""
+    largest = np.clip(7000 / max(len(all_dims), 1), 2, 200)
+    return largest * np.maximum(dims / all_dims.max(initial=1), 0.06)
+
+
+def _draw_nodes(ax: Axes, points: np.ndarray, areas: np.ndarray, color: str) -> PathCollection:
+    return ax.scatter(points[:, 0], points[:, 1], s=areas, color=color, linewidths=0, zorder=3)
+
+
+def _draw_edges(ax: Axes, sheaf: Sheaf, points: np.ndarray) -> LineCollection:
+    dims = to_numpy(sheaf.edge_stalk_dims)
+    widest = np.clip(35 / np.sqrt(len(dims) + 1), 0.3, 3)
+    widths = widest * np.maximum(dims / dims.max(initial=1), 0.2)
+    paths = _edge_paths(to_numpy(sheaf.edge_index), points)
+    lines = LineCollection(paths, colors=_EDGE, linewidths=widths, zorder=2)
+    ax.add_collection(lines)
+    return lines
+
+
+def _edge_paths(edge_index: np.ndarray, points: np.ndarray) -> list[np.ndarray]:
+    """Straight lines, but for repeats of an edge, which bow out, and self-loops."""
+    ends = np.sort(edge_index, axis=0).T
+    paths, steps = list(points[ends]), np.linspace(0, 1, 25)[:, None]
+    _, pair, repeats = np.unique(ends, axis=0, return_inverse=True, return_counts=True)
+    pair, drawn = pair.ravel(), np.zeros_like(repeats)
+    radius = 0.04 * (np.ptp(points, axis=0).max() or 1.0) if len(points) else 0.0
+    for edge in np.flatnonzero((repeats[pair] > 1) | (ends[:, 0] == ends[:, 1])):
+        (start, end), earlier = paths[edge], drawn[pair[edge]]
+        drawn[pair[edge]] += 1
+        if ends[edge, 0] == ends[edge, 1]:
+            circle = np.hstack([np.sin(2 * np.pi * steps), 1 - np.cos(2 * np.pi * steps)])
+            paths[edge] = start + radius * (1 + earlier / 2) * circle
+        else:
+            along, bow = end - start, 0.6 * (earlier - (repeats[pair[edge]] - 1) / 2)
+            across = np.array([-along[1], along[0]])
+            paths[edge] = start + steps * along + bow * steps * (1 - steps) * across
+    return paths
+
+
+def _key(area: float, color: str, label: str) -> Line2D:
+    size = np.sqrt(area)
+    return Line2D([], [], marker="o", ls="", markersize=size, mew=0, color=color, label=label)
+
+
+def _finish(ax: Axes, keys: list[Line2D], title: str | None = None) -> Axes:
+    ax.set_aspect("equal", adjustable="datalim")
+    ax.set_axis_off()
+    if keys:
+        below: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, 0.0)}
+        ax.legend(handles=keys, title=title, ncols=len(keys), frameon=False, **below)
+    return ax
