@@ -95,6 +95,7 @@ class Options:
         )
 
 
+@torch.compiler.disable
 def decompose(laplacian: Laplacian, options: Options) -> Eigenspaces:
     """Find the eigenspaces of each graph, in float64 whatever the Laplacian's dtype."""
     rows = GraphRows(laplacian)

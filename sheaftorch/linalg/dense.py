@@ -14,19 +14,15 @@ class GraphRows:
     """Which rows of an operator each of its graphs has."""
 
     def __init__(self, operator: Operator) -> None:
-        self.graph, self.device = operator.row_graph, operator.device
-        if self.graph is None:
-            self.sizes, self.order = [operator.dim], None
-        else:
-            self.sizes = self.graph.bincount(minlength=operator.num_graphs or 0).tolist()
-            self.order = self.graph.argsort(stable=True)
+        self.sizes, self.device = [operator.dim], operator.device
+        if operator.row_graph is not None:
+            self.sizes = operator.row_graph.bincount(minlength=operator.num_graphs or 1).tolist()
         self.ptr = offsets(torch.tensor(self.sizes, dtype=torch.int64, device=self.device))
 
     def of(self, graphs: Sequence[int]) -> Tensor:
         """The rows of graphs of one size, `[n, size]`."""
         within = torch.arange(self.sizes[graphs[0]], device=self.device)
-        index = self.ptr[torch.tensor(graphs, device=self.device), None] + within
-        return index if self.order is None else self.order[index]
+        return self.ptr[torch.tensor(graphs, device=self.device), None] + within
 
     def by_size(self, graphs: Sequence[int]) -> list[list[int]]:
         """Group graphs by their number of rows."""

@@ -7,6 +7,7 @@ from scipy.sparse.linalg import SuperLU, splu
 from torch import Tensor
 
 _ALWAYS_AFFORDABLE = 1000
+_SMALL = 200_000
 
 
 def is_affordable(edge_index: Tensor, num_nodes: int, dim: int) -> bool:
@@ -37,7 +38,9 @@ def factorize(matrix: sparse.csc_array, shift: float = 0.0) -> SuperLU:
     """Factorise `matrix + shift * I`, of symmetric pattern, with pivots on the diagonal."""
     shifted = matrix + shift * sparse.eye_array(matrix.shape[0], format="csc") if shift else matrix
     options = {"SymmetricMode": True, "Equil": False}
-    return splu(shifted, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options)
+    # Working on several columns at a time pays only in a large factor.
+    panels = {"relax": 1, "panel_size": 1} if matrix.nnz < _SMALL else {}
+    return splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options, **panels)
 
 
 def count_below(matrix: sparse.csc_array, threshold: float) -> int | None:

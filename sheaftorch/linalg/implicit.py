@@ -24,6 +24,7 @@ def known_image(x: Tensor, image: Tensor, apply: LinearMap, transpose: LinearMap
     return differentiate(_KnownImage, x, image.detach(), apply, transpose)
 
 
+@torch.compiler.disable
 def first_order_only(value: Tensor, *sources: Tensor) -> Tensor:
     """Make second derivatives through a value raise, where it is a linearisation in `sources`."""
     return differentiate(_FirstOrderOnly, value, *sources)

@@ -7,6 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from ..kernels.memory import allocate
 from .blocks import Blocks
 
 _MAX_DEGREE = 48
@@ -78,11 +79,12 @@ class Smoother:
         center, radius = (2 + lower) / 2, (2 - lower) / 2
         residual = partial(self.step, scale=-1.0, shift=-self.shift, z=x)
         current = self.inverse.apply(x).div_(center)
-        previous, rho = torch.zeros_like(x), radius / center
+        previous, rho = allocate(x, *x.shape).zero_(), radius / center
         for _ in range(degree):
             following = 1 / (2 * center / radius - rho)
             correction = self.inverse.apply(residual(current))
             previous.lerp_(current, 1 + rho * following)
             previous.add_(correction, alpha=2 * following / radius)
+            del correction
             current, previous, rho = previous, current, following
         return current

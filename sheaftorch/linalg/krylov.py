@@ -12,6 +12,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from ..kernels.tracing import can_check_values
 from .implicit import LinearMap, first_order_only, is_differentiated, known_image
 
 _RESTARTS = 4
@@ -74,6 +75,7 @@ class System:
         return replace(self, apply=apply, precondition=precondition, transposed=own)
 
 
+@torch.compiler.disable
 def solve_system(
     system: System | LinearMap,
     b: Tensor,
@@ -123,6 +125,11 @@ def default_tolerance(dtype: torch.dtype) -> float:
 
 
 def _solve(system: System, b: Tensor, tolerance: float | None, limit: int | None) -> Tensor:
+    if not can_check_values():
+        raise NotImplementedError(
+            "An iterative solve cannot run under vmap, jacrev or jacfwd, since its length depends "
+            "on its values. Give the signal leading axes instead."
+        )
     if b.size(1) == 0:
         return b.clone()
     rows = system.rows
@@ -139,9 +146,12 @@ def _solve(system: System, b: Tensor, tolerance: float | None, limit: int | None
     x, residual, spent = torch.zeros_like(b), b, 0
     for attempt in range(_RESTARTS):
         method: _Method = conjugate_gradients
+        budget = limit - spent
         if system.transposed is not None:
-            method = _bicgstab if attempt < _RESTARTS - 1 else _normal_equations
-        correction, steps = run(method(system, residual, (tolerance * size) ** 2), limit - spent)
+            method = _normal_equations
+            if attempt < _RESTARTS - 1:
+                method, budget = _bicgstab, -(-budget // 3)
+        correction, steps = run(method(system, residual, (tolerance * size) ** 2), budget)
         x, spent = x + correction.nan_to_num(0, 0, 0), spent + steps
         # The recurrence's own residual drifts, so only the true one is believed.
         residual = b - system.apply(x)
@@ -215,8 +225,9 @@ def _bicgstab(system: System, b: Tensor, target: Tensor) -> _Iterates:
     x, residual, direction = torch.zeros_like(b), b, b
     overlap = system.dot(b, b)
     active = overlap > target
+    best, least = x, overlap  # the residual can jump, and even run away
     while True:
-        yield x, active
+        yield best, active
         first = system.precondition(direction)
         first_image = system.apply(first)
         alpha = _ratio(overlap, system.dot(b, first_image), active)
@@ -229,8 +240,10 @@ def _bicgstab(system: System, b: Tensor, target: Tensor) -> _Iterates:
         x = x + spread(alpha) * first + spread(omega) * second
         residual = halfway - spread(omega) * second_image
         previous, overlap = overlap, system.dot(b, residual)
+        error = system.dot(residual, residual)
+        best, least = x.where(spread(error < least), best), error.fmin(least)
         # A breakdown ends the run; the caller restarts from the true residual.
-        active = active & (system.dot(residual, residual) > target) & (alpha != 0) & (omega != 0)
+        active = active & (error > target) & (alpha != 0) & (omega != 0)
         beta = _ratio(overlap, previous, active) * _ratio(alpha, omega, active)
         direction = residual + spread(beta) * (direction - spread(omega) * first_image)
 

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from ..kernels.memory import allocate
 from .clusters import Resolution
 from .implicit import LinearMap
 from .krylov import ConvergenceError
@@ -21,6 +22,7 @@ Preconditioner = Callable[[Tensor, Tensor, Tensor], Tensor]
 
 _ROUNDING = 2e-14
 _PATIENCE = 40
+_CACHED_ROWS, _DEVICE_ROWS = 1024, 1 << 20
 
 
 class TooManyModes(Exception):
@@ -87,22 +89,22 @@ def lobpcg(
         sample = torch.randn(shape, generator=generator, device=start.device, dtype=start.dtype)
         return sample.mul_(start.size(0) ** -0.5)
 
-    def restart(vectors: Tensor, width: int) -> _SearchSpace:
+    def widen(vectors: Tensor, width: int) -> Tensor:
         if width > request.max_modes:
             raise TooManyModes
-        return _SearchSpace(apply, torch.cat([vectors, noise(width - vectors.size(1))], dim=1))
+        return torch.cat([vectors, noise(width - vectors.size(1))], dim=1)
 
     width = block_width(request.k)
     # Exact eigenvectors would pass for the lowest ones whether or not they are. A little noise
     # cannot be removed without bringing out any lower mode.
     start = start[:, :width]
-    space = restart(noise(start.size(1)).mul_(1e-5).add_(start), width)
-    widest_for_speed, checkpoint, fresh = 4 * width, float("inf"), True
+    space = _SearchSpace(apply, widen(noise(start.size(1)).mul_(1e-5).add_(start), width))
+    widest_for_speed, checkpoint = 4 * width, float("inf")
 
     with tqdm(desc="lowest modes", unit=" steps", disable=not request.progress) as bar:
         for iteration in range(1, request.max_iterations + 1):
             values, residuals = space.values, space.residuals()
-            norms = residuals.square().sum(0).sqrt()
+            norms = (residuals.mT @ residuals).diagonal().sqrt()
             width = len(values)
             needed = request.resolution.needed(np.array(values.tolist()), request.k, largest)
             target = request.target(values, largest)
@@ -119,21 +121,23 @@ def lobpcg(
             if iteration % _PATIENCE == 0:
                 stalled, checkpoint = excess > checkpoint / 3 and width < widest_for_speed, excess
             if needed > width - 2:
-                space, fresh = restart(space.vectors, 2 * width), True
+                space.reset(widen(space.vectors, 2 * width))
             elif stalled and block_width(width) <= request.max_modes:
-                space, fresh = restart(space.vectors, block_width(width)), True
-            elif excess <= 1 and fresh:
+                space.reset(widen(space.vectors, block_width(width)))
+            elif excess <= 1 and space.is_fresh:
                 return LowEnd(values, space.vectors.contiguous(), largest)
             elif excess <= 1:
                 # Images are updated, not recomputed, so they drift: confirm on fresh ones.
-                space, fresh = restart(space.vectors, width), True
+                space.reset(widen(space.vectors, width))
             else:
                 # Converged pairs go on a little past the target, to pass that confirmation.
-                active = (norms > 0.3 * targets).nonzero().squeeze(1)
+                # Whole registers of columns cost no more, and need fewer kernels compiled.
+                count = -(-int((norms > 0.3 * targets).sum()) // 8) * 8
+                active = (norms / targets).argsort(descending=True)[:count].sort().values
                 if len(active) < width:
                     residuals = residuals.index_select(1, active)
-                space.advance(precondition(residuals, values, space.vectors), active)
-                fresh = False
+                residuals = precondition(residuals, values, space.vectors)
+                space.advance(residuals, active)
     raise ConvergenceError(
         f"the eigensolver did not converge: relative residual {worst:.1e} after "
         f"{request.max_iterations} iterations, against a target of {target / largest:.0e}; "
@@ -142,31 +146,44 @@ def lobpcg(
 
 
 class _SearchSpace:
-    """Orthonormal columns, the Ritz vectors and then the last step, with their images."""
+    """Orthonormal columns, the Ritz vectors and then the last step, with their images.
+
+    The long matrices are updated in place: fresh ones would cost more than the arithmetic.
+    """
 
     def __init__(self, apply: LinearMap, vectors: Tensor) -> None:
         self.apply = apply
-        basis = _orthonormalize(vectors, vectors[:, :0])
-        if basis.size(1) < vectors.size(1):
+        self.reset(vectors)
+
+    def reset(self, vectors: Tensor) -> None:
+        """Start again from the span of some columns."""
+        dim, width = vectors.shape
+        self.basis = self.images = nothing = vectors.new_empty(dim, 0)  # frees the old ones
+        basis = _orthonormalize(vectors.clone(), nothing)
+        if basis.size(1) < width:
             basis = torch.linalg.qr(vectors).Q.contiguous()
-        images = apply(basis)
+        images = self.apply(basis)
         self.values, rotation = torch.linalg.eigh(basis.mT @ images)
-        self.basis, self.images = basis @ rotation, images @ rotation
-        self.projected = self.values.diag()
+        self.projected, self.is_fresh = self.values.diag(), True
+        self.basis = _combine(allocate(basis, dim, 2 * width), (basis, rotation))
+        self.images = _combine(allocate(basis, dim, 2 * width), (images, rotation))
 
     @property
     def vectors(self) -> Tensor:
         return self.basis[:, : len(self.values)]
 
     def residuals(self) -> Tensor:
-        return self.images[:, : len(self.values)].addcmul(self.vectors, self.values, value=-1)
+        residuals = allocate(self.basis, *self.vectors.shape)
+        residuals.copy_(self.images[:, : len(self.values)])
+        return residuals.addcmul_(self.vectors, self.values, value=-1)
 
     def advance(self, directions: Tensor, active: Tensor) -> None:
         """Take the best block in the span of the present columns and some new directions."""
-        width, known = len(self.values), self.basis.size(1)
-        directions = _orthonormalize(directions, self.basis)
+        width, known = len(self.values), len(self.projected)
+        old_basis, old_images = self.basis[:, :known], self.images[:, :known]
+        directions = _orthonormalize(directions, old_basis).contiguous()
         images = self.apply(directions)
-        across = self.basis.mT @ images
+        across = old_basis.mT @ images
         projected = torch.cat(
             [
                 torch.cat([self.projected, across], dim=1),
@@ -180,20 +197,35 @@ class _SearchSpace:
         step = rest @ torch.linalg.qr(rest[active].mT).Q
         kept = torch.cat([ritz, step], dim=1)
         self.values, self.projected = values[:width], kept.mT @ projected @ kept
-        self.basis = (self.basis @ kept[:known]).addmm_(directions, kept[known:])
-        self.images = (self.images @ kept[:known]).addmm_(images, kept[known:])
+        self.is_fresh = False
+        _combine(self.basis, (old_basis, kept[:known]), (directions, kept[known:]))
+        _combine(self.images, (old_images, kept[:known]), (images, kept[known:]))
+
+
+def _combine(out: Tensor, *terms: tuple[Tensor, Tensor]) -> Tensor:
+    """Write a sum of `long @ small` products over the first columns of `out`, which may be one."""
+    (first, weights), *others = terms
+    height = _CACHED_ROWS if out.is_cpu else _DEVICE_ROWS
+    for top in range(0, len(out), height):
+        rows = slice(top, top + height)
+        total = first[rows] @ weights
+        for long, small in others:
+            total.addmm_(long[rows], small)
+        out[rows, : total.size(1)] = total
+    return out
 
 
 def _orthonormalize(vectors: Tensor, basis: Tensor) -> Tensor:
-    """An orthonormal basis of what `vectors` add to `basis`, dropping what is only rounding."""
+    """Turn `vectors`, in place, into an orthonormal basis of what they add to `basis`."""
     for _ in range(3):
         overlap = basis.mT @ vectors
-        vectors = vectors.addmm(basis, overlap, alpha=-1)
+        vectors.addmm_(basis, overlap, alpha=-1)
         gram = vectors.mT @ vectors
         lengths = (gram.diagonal() + overlap.square().sum(0)).sqrt().clamp_min(1e-150)
         shares, axes = torch.linalg.eigh(gram / lengths / lengths[:, None])
-        keep = shares > (1e-14 * shares[-1:]).clamp_min(1e-28)
-        vectors = vectors @ (axes[:, keep] * shares[keep].rsqrt() / lengths[:, None])
+        keep = shares > (1e-14 * shares[-1:]).clamp_min(1e-28)  # the rest is rounding
+        weights = axes[:, keep] * shares[keep].rsqrt() / lengths[:, None]
+        vectors = _combine(vectors, (vectors, weights))[:, : weights.size(1)]
         # Orthogonality is lost in proportion to the cancellation.
         if bool((shares[keep] > 1e-2).all()):
             break

@@ -80,7 +80,8 @@ class ShiftInvert:
 
             def solve(x: np.ndarray) -> np.ndarray:
                 bar.update()
-                return self.factor.solve(x)
+                # The matrix is symmetric, and for one vector SuperLU's transposed solve is faster.
+                return self.factor.solve(x, "T")
 
             try:
                 values, vectors = eigsh(

@@ -12,6 +12,7 @@ from ..linalg.signals import to_columns
 from .fourier import Spectrum
 
 
+@torch.compiler.disable
 def spectrum(
     L: Laplacian,
     k: int | None = None,
@@ -59,10 +60,7 @@ def spectrum(
     options = Options(k, tolerance, method, residual, max_iterations, max_dim, progress)
     if start is not None:
         options = replace(options, guesses=_guesses(L, start))
-    run = decompose
-    if torch.compiler.is_compiling():  # shapes here depend on values
-        run = torch.compiler.disable(decompose)
-    return Spectrum(run(L, options))
+    return Spectrum(decompose(L, options))
 
 
 def check_laplacian(L: object) -> None:

@@ -21,7 +21,7 @@ from ..linalg.krylov import System
 from ..linalg.operator import Operator
 from ..linalg.quadrature import sample_logdet
 from .decompose import check_laplacian
-from .systems import Diagonal, check_operator, diagonal_columns, whitened_system
+from .systems import Diagonal, check_operator, diagonal_columns, shifted_system
 
 _DENSE_IS_FASTER = 1500
 _DENSE_IS_AFFORDABLE = 6000
@@ -40,6 +40,7 @@ class EstimateWarning(UserWarning):
     """A result that is usually exact has been estimated."""
 
 
+@torch.compiler.disable
 def logdet(
     L: Laplacian, *, diagonal: Diagonal = None, method: Literal["auto", "exact"] = "auto"
 ) -> Tensor:
@@ -85,7 +86,7 @@ def logdet(
                 f"standard error {float(error):.2g}. Call estimate_logdet if that is meant, or "
                 'use method="exact".',
                 EstimateWarning,
-                stacklevel=2,
+                stacklevel=3,  # past the wrapper that hides this from the compiler
             )
     if dense:
         groups = rows.by_size(dense)
@@ -97,6 +98,7 @@ def logdet(
     return values[0] if L.num_graphs is None else values
 
 
+@torch.compiler.disable
 def estimate_logdet(
     L: Operator,
     *,
@@ -126,10 +128,10 @@ def estimate_logdet(
     check_operator(L)
     if probes < 2:
         raise ValueError(f"probes must be at least 2 to give a standard error, but is {probes}.")
-    generator = generator or torch.Generator(L.device).manual_seed(0)
+    generator = generator or torch.Generator(L.device).manual_seed(L.seed)
     signs = torch.randint(2, (L.dim, probes), generator=generator, device=generator.device)
     signs = (2 * signs - 1).to(L.device, L.dtype)
-    system = whitened_system(L, _entries(L, diagonal)[:, None], uniform=False)
+    system = shifted_system(L, _entries(L, diagonal)[:, None], uniform=False)
     if system.transposed is None:
         samples = sample_logdet(system, signs, max_iterations)
     else:

@@ -105,6 +105,7 @@ class Spectrum:
         spaces = self._single("basis")
         return spaces.modes(bands.to_mask(spaces, band)[spaces.labels])
 
+    @torch.compiler.disable
     def filter(self, x: Tensor, h: Response | Tensor, *, truncate: bool = False) -> Tensor:
         r"""Apply a frequency response exactly: $h(L) x = \sum_k h(\mu_k) P_k x$.
 
@@ -130,6 +131,7 @@ class Spectrum:
             )
         return self._spaces.filter(x, gains, slopes, rest)
 
+    @torch.compiler.disable
     def band_energies(self, x: Tensor, h: Response | Tensor, *, truncate: bool = False) -> Tensor:
         r"""The energy $\langle x, h_b(L) x \rangle_G$ under each of several windows.
 
@@ -244,6 +246,6 @@ class Spectrum:
             f"h(L) needs the whole spectrum, but this part of it leaves out the frequencies from "
             f"{first:.3g} on, where h is not constant; they are given a gain of zero. Pass "
             "truncate=True if that is meant, or use spectrum(L) without k, or a Polynomial.",
-            stacklevel=3,
+            stacklevel=4,  # past the wrapper that hides the caller from the compiler
         )
         return gains, slopes, None

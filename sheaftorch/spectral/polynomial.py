@@ -102,8 +102,8 @@ class Polynomial:
     def band_pass(low: float, high: float, order: int, lambda_max: Any) -> Polynomial:
         r"""The Chebyshev series of the band from `low` to `high`, with Jackson's damping.
 
-        Damping removes the overshoot: the gain stays within $[0, 1]$. An edge at $\lambda$ is blurred
-        over about $\pi \sqrt{\lambda (\lambda_\max - \lambda)} / \mathrm{order}$ either way.
+        Damping removes the overshoot: the gain stays within $[0, 1]$. An edge at $\lambda$ is
+        blurred by about $\pi \sqrt{\lambda (\lambda_\max - \lambda)} / \mathrm{order}$ either way.
 
         Example:
             >>> p = st.Polynomial.band_pass(0.5, 1.5, order=40, lambda_max=2.0)

@@ -1,5 +1,6 @@
 """Differentiable linear solves with a Laplacian."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -16,10 +17,11 @@ from .systems import (
     energy_product,
     energy_system,
     entry_columns,
-    whitened_system,
+    shifted_system,
 )
 
 
+@torch.compiler.disable
 def solve(
     L: Operator,
     b: Tensor,
@@ -54,23 +56,21 @@ def solve(
     """
     b = _check(L, b, tolerance, max_iterations)
     uniform = not isinstance(diagonal, Tensor) or diagonal.ndim == 0
-    run = partial(
-        solve_system,
-        b=L.whiten(to_columns(b)),
-        tolerance=tolerance,
-        max_iterations=max_iterations,
-    )
-    system = whitened_system(L, diagonal_columns(L, diagonal, b), uniform=uniform)
-    if diagonal is not None:
-        return from_columns(L.unwhiten(run(system)), b)
-    try:
+    system = shifted_system(L, diagonal_columns(L, diagonal, b), uniform=uniform)
+    run = partial(solve_system, tolerance=tolerance, max_iterations=max_iterations)
+    if system.transposed is not None:
+        return from_columns(run(system, to_columns(b)), b)
+    white = L.whiten(to_columns(b))
+    if diagonal is None:
         # Without a preconditioner the iterates stay clear of the kernel, giving the least norm.
-        x = run(replace(system, precondition=torch.clone))
-    except ConvergenceError:
-        x = run(system)
-    return from_columns(L.unwhiten(x), b)
+        with suppress(ConvergenceError):
+            return from_columns(
+                L.unwhiten(run(replace(system, precondition=torch.clone), white)), b
+            )
+    return from_columns(L.unwhiten(run(system, white)), b)
 
 
+@torch.compiler.disable
 def minimize_energy(
     L: Operator,
     b: Tensor,

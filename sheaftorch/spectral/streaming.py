@@ -18,7 +18,7 @@ FilePath = str | os.PathLike[str]
 
 # Wide enough for the kernels, and small enough that a filter's few copies stay near the cache.
 _CHUNK_ENTRIES = 2**20
-_MIN_CHUNK = 32
+_MIN_CHUNK = 64
 
 
 def apply_in_chunks(
@@ -43,7 +43,7 @@ def apply_in_chunks(
         out: An array or tensor of `T` rows to fill, which may be the recording itself; the path
             of a `.npy` file, which is replaced only once it is complete; or a function that
             receives each block of results. By default the results are gathered in memory.
-        chunk_size: Frames at a time. By default about a million entries, and at least 32 frames.
+        chunk_size: Frames at a time. By default about a million entries, and at least 64 frames.
         device: Where to compute.
         dtype: In what to compute.
         progress: Show a progress bar. By default only on a terminal.
@@ -128,7 +128,7 @@ def _chunks(recording: Any, size: int | None) -> Iterator[Tensor]:
                 f"must give [{dim or 'D'}] or [t, {dim or 'D'}]."
             )
         dim, start = block.shape[1], 0
-        size = size or max(_MIN_CHUNK, _CHUNK_ENTRIES // max(dim, 1) // 16 * 16)
+        size = size or _MIN_CHUNK * max(1, round(_CHUNK_ENTRIES / _MIN_CHUNK / max(dim, 1)))
         while start < block.shape[0]:
             piece = _as_tensor(block[start : start + size - held])
             start, held, position = start + len(piece), held + len(piece), position + len(piece)
@@ -161,8 +161,6 @@ def _fill(blocks: Iterator[Tensor], out: Array) -> Array:
         start = stop
     if start != len(out):
         raise ValueError(f"out has {len(out)} rows, but the recording ended after {start} frames.")
-    if isinstance(out, np.memmap):
-        out.flush()
     return out
 
 

@@ -55,47 +55,44 @@ def entry_columns(entries: Tensor, b: Tensor, name: str) -> Tensor:
     )
 
 
-def whitened_system(L: Operator, diagonal: Tensor, *, uniform: bool) -> System:
-    r"""$S + W \Delta W^{-1}$, which is $L + \Delta$ in whitened coordinates.
+def shifted_system(L: Operator, diagonal: Tensor, *, uniform: bool) -> System:
+    r"""$L + \Delta$: in whitened coordinates if it is symmetric there, else in the signal's own.
 
     `uniform` promises that the diagonal is one number per column, and so commutes with $W$.
     """
     blocks, constant = _constant(L.diagonal_blocks()), diagonal.detach()
-    magnitudes = diagonal_entries(blocks)[:, None] + constant.abs()
-    if L.whitening is None or uniform:
-        return System(lambda x: L.step(x, z=diagonal * x), _jacobi(blocks, constant), L, magnitudes)
-    forward, inverse = L.whitening
+    if L.whitening is not None and not uniform and not _commutes(L, L.whitening[0], constant):
+        return _unsymmetric_system(L, L.whitening, blocks, diagonal)
 
-    # Even where the factors commute, their derivatives need not: the product stays in this form.
     def apply(x: Tensor) -> Tensor:
-        return L.step(x, z=forward.apply(diagonal * inverse.apply(x)))
+        # Even where the factors commute, their derivatives need not.
+        return L.step(x, z=diagonal * x if uniform else L.whiten(diagonal * L.unwhiten(x)))
+
+    magnitudes = diagonal_entries(blocks)[:, None] + constant.abs()
+    return System(apply, _jacobi(blocks, constant), L, magnitudes)
+
+
+def _unsymmetric_system(
+    L: Operator, whitening: tuple[Blocks, Blocks], blocks: Blocks, diagonal: Tensor
+) -> System:
+    """Whitening would gain nothing here, and would smear a large entry over its whole node."""
+    forward, inverse = whitening
+
+    def apply(x: Tensor) -> Tensor:
+        return inverse.apply(L.step(forward.apply(x))).addcmul(diagonal, x)
 
     def apply_transposed(x: Tensor) -> Tensor:
-        scaled = diagonal * forward.apply(x, transpose=True)
-        return L.step(x, z=inverse.apply(scaled, transpose=True))
+        image = L.step(inverse.apply(x, transpose=True))
+        return forward.apply(image, transpose=True).addcmul(diagonal, x)
 
-    if _commutes(L, _constant(forward), constant):
-        return System(apply, _jacobi(blocks, constant), L, magnitudes)
-
-    left, right = _constant(forward), _constant(inverse)
-    nodes = blocks.rows
-    magnitudes = nodes.spread(nodes.sum(magnitudes))
-    if constant.size(1) == 1:
-        mixed = left @ scale_rows(right, constant[:, 0])
-        local = invert(blocks.like(blocks.values + mixed.values))
-        return System(apply, local.apply, L, magnitudes, (apply_transposed, local.mT.apply))
-    means = nodes.spread(nodes.sum(diagonal_entries(blocks)) / nodes.dims)
-    scaling = _reciprocal(means[:, None] + constant.abs())
-    return System(
-        apply,
-        lambda x: left.apply(scaling * right.apply(x)),
-        L,
-        magnitudes,
-        (
-            apply_transposed,
-            lambda x: right.apply(scaling * left.apply(x, transpose=True), transpose=True),
-        ),
-    )
+    # A block's mean eigenvalue is the same in either coordinates, and is never negative.
+    nodes, sizes = blocks.rows, diagonal.detach().abs()
+    magnitudes = nodes.spread(nodes.sum(diagonal_entries(blocks)) / nodes.dims)[:, None] + sizes
+    if diagonal.size(1) > 1:
+        scale = _reciprocal(magnitudes).mul
+        return System(apply, scale, L, magnitudes, (apply_transposed, scale))
+    local = invert(add_diagonal(_constant(inverse) @ blocks @ _constant(forward), sizes[:, 0]))
+    return System(apply, local.apply, L, magnitudes, (apply_transposed, local.mT.apply))
 
 
 def energy_product(L: Operator, x: Tensor) -> Tensor:

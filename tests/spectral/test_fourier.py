@@ -202,8 +202,9 @@ def test_part_of_a_spectrum_says_when_it_is_not_enough():
     assert whole.is_complete and not part.is_complete
     for h in (st.responses.low_pass(0.3), st.responses.high_pass(0.3)):
         close(part.filter(x, h), whole.filter(x, h))
-    with pytest.warns(UserWarning, match="needs the whole spectrum"):
+    with pytest.warns(UserWarning, match="needs the whole spectrum") as caught:
         truncated = part.filter(x, torch.cos)
+    assert caught[0].filename == __file__
     close(truncated, whole.project(whole.filter(x, torch.cos), range(5)))
     for call in [
         lambda: part.band(high=1.0),

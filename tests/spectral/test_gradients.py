@@ -166,3 +166,14 @@ def test_second_derivatives_in_the_signal_and_response_of_a_fixed_sheaf():
     spec = st.spectrum(graph(ring(4)).laplacian())
     inputs = randn(4).requires_grad_(), torch.tensor(0.5, dtype=F64, requires_grad=True)
     assert torch.autograd.gradgradcheck(lambda x, t: spec.filter(x, st.responses.heat(t)), inputs)
+
+
+def test_a_compiled_function_may_call_the_solvers():
+    def loss(L):
+        y = st.spectrum(L).filter(X, torch.cos) + st.solve(L, X, diagonal=1.0)
+        return y.square().sum() + st.logdet(L, diagonal=1.0)
+
+    maps = MAPS.clone().requires_grad_()
+    compiled = torch.compile(loss, backend="eager")
+    losses = (call(st.Sheaf(EDGES, maps).laplacian()) for call in (compiled, loss))
+    close(*(torch.autograd.grad(value, maps)[0] for value in losses))

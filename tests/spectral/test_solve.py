@@ -2,6 +2,7 @@ import pytest
 import torch
 
 import sheaftorch as st
+from sheaftorch.linalg.krylov import System, solve_system
 from tests.oracle import F64, Dense, random_sheaf
 
 from .cases import KINDS, check_gradient, close, connection_maps, graph, path, randn, ring, tangle
@@ -79,6 +80,22 @@ def test_an_ill_conditioned_path(dtype):
     assert (x - expected).norm() < 1e5 * torch.finfo(dtype).eps * expected.norm()
 
 
+@pytest.mark.parametrize("seed", [1, 3])
+def test_large_entries_in_an_unsymmetric_float32_system(seed):
+    sheaf = random_sheaf(seed, num_nodes=100, num_edges=150, ragged=True, metrics="dense")
+    L, b = sheaf.laplacian("rw"), randn(sheaf.total_dim, 2)
+    diagonal = 1e3 * (randn(L.dim, 2, seed=3) > 0).double() + 1e-3
+    expected = dense_solve(L.to_dense(), diagonal, b)
+    x = st.solve(L.to(torch.float32), b.float(), diagonal=diagonal)
+    assert (x - expected).norm() < 1e-3 * expected.norm()
+
+
+def test_an_unsymmetric_system_on_which_bicgstab_breaks_down():
+    turn = torch.tensor([[0.0, 1.0], [-1.0, 0.0]], dtype=F64)
+    system = System(turn.matmul, transposed=(turn.T.matmul, torch.clone))
+    close(solve_system(system, torch.eye(2, dtype=F64)), turn.T)
+
+
 def test_columns_and_graphs_are_independent():
     sheaves = [graph(path(2)), random_sheaf(0, ragged=True, metrics="dense"), graph(path(40))]
     scales = torch.tensor([1e-200, 0.0, 1e200, torch.nan], dtype=F64)
@@ -103,6 +120,8 @@ def test_transforms_and_second_derivatives():
     with pytest.raises(NotImplementedError, match="second derivatives"):
         torch.autograd.grad(gradient.sum(), leaf)
     L = graph(path(3)).laplacian()
+    with pytest.raises(NotImplementedError, match="leading axes"):
+        torch.vmap(lambda b: st.solve(L, b, diagonal=1.0))(randn(2, 3))
     assert torch.autograd.gradgradcheck(
         lambda b: st.solve(L, b, diagonal=1.0).square(), randn(3).requires_grad_()
     )
