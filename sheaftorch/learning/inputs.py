@@ -10,6 +10,7 @@ from ..core.graph import Graph
 from ..core.inputs import first_true, ndim, read_stalk_dims
 from ..core.structure import Structure
 from ..core.topology import simple_graph
+from ..kernels.memory import check_fits
 from ..linalg.layout import Layout
 from ..linalg.signals import check_signal, to_columns
 from ..spectral.systems import entry_columns
@@ -70,6 +71,8 @@ def read_structure(
     else:
         num_nodes = len(node_stalk_dims)
     if edge_index is None:
+        remedy = "Give candidate edges, such as those of st.data.knn_graph."
+        check_fits(64 * num_nodes**2, x.device, f"All pairs of {num_nodes:,} nodes", remedy)
         edge_index = torch.triu_indices(num_nodes, num_nodes, 1, device=x.device)
     graph, nodes = read_nodes(edge_index, node_stalk_dims, num_nodes)
     return with_edge_stalks(graph, nodes, edge_stalk_dims).to(x.device)

@@ -200,3 +200,19 @@ def test_a_forest_takes_the_better_parallel_edge_and_no_loop():
     assert select_edges(torch.ones(2), edgeless, 1, per_node=1, connected=True).num_edges == 0
     with pytest.raises(ValueError, match="at least one"):
         select_edges(torch.ones(2), sheaf)
+
+
+def test_all_pairs_of_too_many_nodes_are_refused_before_allocating():
+    with pytest.raises(ValueError, match="knn_graph"):
+        fit_procrustes(torch.ones(2_000_000), None, 1)
+
+
+def test_fits_keep_a_batch_and_equal_its_graphs():
+    x = torch.randn(10, 200, dtype=F64)
+    both = st.Topology([[0, 1, 3], [1, 2, 4]], batch=[0, 0, 0, 1, 1])
+    alone = x[6:], [[0], [1]], 2
+    torch.testing.assert_close(fit_procrustes(x, both, 2)[1].maps, fit_procrustes(*alone).maps)
+    models = [st.learning.fit_gaussian(*a, tolerance=1e-9) for a in ((x, both, 2), alone)]
+    assert models[0].sheaf.num_graphs == 2
+    found = models[0].precision()[6:, 6:]
+    torch.testing.assert_close(found, models[1].precision(), rtol=0, atol=1e-3)
