@@ -37,7 +37,7 @@ def _spread_out(module: torch.nn.Module) -> torch.nn.Module:
 
 
 def _same_output_and_typical_gradient(ours, theirs) -> None:
-    """Autograd through `eigh` is inexact at close eigenvalues, so gradients are held less tightly."""
+    """Autograd through `eigh` is inexact at close eigenvalues, hence the two tolerances."""
     assert_same(ours[0], theirs[0])
     assert_same(ours[1], theirs[1], tolerance=1e-2)
 

@@ -86,8 +86,9 @@ class Laplacian(Operator):
         return kernels.series(matrix.pattern, matrix.values, x, coefficients, recurrence)
 
     def diagonal_blocks(self) -> Blocks:
-        diagonal = self.symmetric.blocks.select(self.symmetric.pattern.row_ptr[:-1])
-        return Blocks(diagonal.values, self.sheaf.structure.node_shapes)
+        structure = self.sheaf.structure
+        values = self.symmetric.values.index_select(0, structure.diagonal_entries)
+        return Blocks(values, structure.node_shapes)
 
     def to(self, *args: Any, **kwargs: Any) -> Laplacian:
         """On another device or in another dtype, assembled again from the maps."""

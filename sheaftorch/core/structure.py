@@ -69,6 +69,11 @@ class Structure:
         return sparsity
 
     @cached_index
+    def diagonal_entries(self) -> Tensor:
+        """Where the diagonal blocks lie among the Laplacian's values."""
+        return self.laplacian.shapes.storage.entries(self.graph.incidence.row_ptr[:-1])
+
+    @cached_index
     def gram_plan(self) -> Contraction:
         """The Laplacian's blocks `Σ B_hᵀ B_h'`."""
         left, right, slot = self.graph.gram_terms

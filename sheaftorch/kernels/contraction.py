@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 from torch import Tensor
 
@@ -11,7 +11,8 @@ from .pattern import group_by_shape
 from .tracing import cached_index
 
 
-class Operand(NamedTuple):
+@dataclass(eq=False)
+class Operand:
     """How each term of a plan finds its block in a flat tensor."""
 
     index: Tensor | None  # block numbers (None: the term's own); in a ragged plan, offsets

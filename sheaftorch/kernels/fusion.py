@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from .backends import backend, forced, select
+from .memory import contiguous
 from .tracing import has_memory, is_transformed, needs_gradient
 
 Gradient = Callable[..., Sequence[Tensor | None]]
@@ -34,7 +35,7 @@ class _Fused(torch.autograd.Function):
         higher_order = torch.is_grad_enabled()
         with backend(ctx.backend):
             if not higher_order and not is_transformed() and has_memory(grad):
-                return None, None, *ctx.gradient(grad.contiguous(), needed, *saved)
+                return None, None, *ctx.gradient(contiguous(grad), needed, *saved)
             with torch.enable_grad():
                 # Fresh views: an input computed from another must not be followed through it.
                 inputs = [tensor.view_as(tensor) for tensor in saved[: len(needed)]]
@@ -55,7 +56,7 @@ def run_fused(
     kernel: Callable[..., FusedResult], twin: Callable[..., Tensor], *tensors: Tensor
 ) -> Tensor:
     """`twin(*tensors)`, computed by `kernel`. The caller has checked `can_fuse`."""
-    tensors = tuple(tensor.contiguous() for tensor in tensors)
+    tensors = tuple(contiguous(tensor) for tensor in tensors)
     if needs_gradient(*tensors):
         return _Fused.apply(kernel, twin, *tensors)
     return kernel(*tensors, keep=False)[0]

@@ -3,6 +3,7 @@
 import ctypes
 import os
 import sys
+from collections.abc import Callable
 from functools import cache
 
 import torch
@@ -13,7 +14,7 @@ _MADV_HUGEPAGE = 14
 
 
 @cache
-def _madvise() -> ctypes._CFuncPtr:
+def _madvise() -> Callable[[int, int, int], int]:
     madvise = ctypes.CDLL(None).madvise
     madvise.argtypes = (ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int)
     return madvise
@@ -31,6 +32,14 @@ def allocate(like: Tensor, *shape: int) -> Tensor:
         length = (out.nbytes - skipped) // _HUGE_PAGE * _HUGE_PAGE
         _madvise()(out.data_ptr() + skipped, length, _MADV_HUGEPAGE)
     return out
+
+
+def contiguous(tensor: Tensor) -> Tensor:
+    """`tensor.contiguous()`, faster for large ordinary tensors."""
+    if tensor.is_contiguous() or tensor.nbytes < 2 * _HUGE_PAGE:
+        return tensor.contiguous()
+    # With an extra axis torch copies on all threads; it transposes a matrix on one.
+    return allocate(tensor, 1, *tensor.shape).copy_(tensor).squeeze(0)
 
 
 def check_fits(num_bytes: float, device: torch.device, what: str, remedy: str) -> None:

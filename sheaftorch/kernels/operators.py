@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .backends import select
 from .contraction import Contraction
-from .memory import allocate
+from .memory import allocate, contiguous
 from .pattern import Pattern
 from .tracing import has_memory
 
@@ -30,7 +30,7 @@ def _product(
     out = allocate(x, pattern.out_dim, x.shape[1])
     z = None if z is None else z.contiguous()
     select(x, pattern.num_values * x.shape[1]).product(
-        pattern, values.contiguous(), x.contiguous(), out, scale, shift, z, z_scale
+        pattern, values.contiguous(), contiguous(x), out, scale, shift, z, z_scale
     )
     return out
 
@@ -38,7 +38,7 @@ def _product(
 def _outer(g: Tensor, x: Tensor, pattern: Pattern, scale: float) -> Tensor:
     out = allocate(x, pattern.num_values)
     select(x, pattern.num_values * x.shape[1]).outer(
-        pattern, g.contiguous(), x.contiguous(), out, scale, False
+        pattern, contiguous(g), contiguous(x), out, scale, False
     )
     return out
 

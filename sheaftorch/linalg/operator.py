@@ -130,7 +130,8 @@ class Operator(ABC):
                 f"coefficients must be [{terms}] or [{terms}, {channels}] for a signal of shape "
                 f"{list(x.shape)}, but are {list(coefficients.shape)}."
             )
-        per_channel = coefficients.to(x.device, x.dtype).reshape(terms, 1, coefficients[0].numel())
+        coefficients = coefficients.to(x.device, x.dtype, non_blocking=not x.is_cpu)
+        per_channel = coefficients.reshape(terms, 1, coefficients[0].numel())
         per_column = per_channel.expand(terms, x.shape[:-2].numel(), channels).flatten(1)
         out = self.whitened_series(self.whiten(to_columns(x)), per_column, recurrence)
         return from_columns(self.unwhiten(out), x)

@@ -3,6 +3,9 @@
 import torch
 from torch import Tensor
 
+from ..kernels.fusion import can_fuse
+from ..kernels.memory import contiguous
+
 
 def check_signal(
     x: Tensor, dim: int, dtype: torch.dtype, device: torch.device, name: str = "x"
@@ -32,7 +35,10 @@ def to_columns(x: Tensor) -> Tensor:
     """A signal as `[D, columns]`, with leading axes folded into the channels."""
     if x.ndim == 1:
         return x[:, None]
-    return x if x.ndim == 2 else x.movedim(-2, 0).flatten(1)
+    if x.ndim == 2:
+        return x
+    rows = x.movedim(-2, 0)
+    return (contiguous(rows) if can_fuse(x) else rows).flatten(1)
 
 
 def from_columns(columns: Tensor, like: Tensor) -> Tensor:

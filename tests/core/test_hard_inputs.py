@@ -210,7 +210,7 @@ def test_the_spectrum_of_float32_trees_lies_in_0_2(backend, seed, shift):
     sheaf = st.Sheaf(edges, torch.randn(39, 2, 4, 4, requires_grad=True))
     matrix, again = (sheaf.laplacian("sym", degree_shift=shift).to_dense() for _ in range(2))
     spectrum = torch.linalg.eigvalsh(matrix.double())
-    assert torch.equal(matrix, again) and -1e-5 < spectrum[0] and spectrum[-1] < 2 + 1e-5
+    assert torch.equal(matrix, again) and spectrum[0] > -1e-5 and spectrum[-1] < 2 + 1e-5
     assert_close(matrix, matrix.T, rtol=0, atol=1e-6)
 
 

@@ -9,7 +9,7 @@ from ..contraction import Contraction
 from ..memory import allocate
 from ..small import LARGEST_FUSED_BLOCK
 from .launch import launch
-from .tiles import add_outer, gather, load, register_bytes, store, zeros
+from .tiles import add_product, gather, load, register_bytes, store, zeros
 
 
 def small_products(
@@ -46,9 +46,8 @@ def small_products(
                             row = gather(line, right, b + strip * depth + j, depth, live)
                         else:
                             row = load(line, right, b + j * width + strip, 0, 1, live)
-                        total = add_outer(
-                            total, left, a + band * down + j * across, down, rows, row
-                        )
+                        entry = a + band * down + j * across
+                        total = add_product(total, left, entry, down, 0, rows, row)
                     store(total, out, at, width, rows, live)
 
     return body
@@ -62,6 +61,7 @@ def contract(plan: Contraction, left: Tensor, right: Tensor) -> Tensor:
     operands = plan.left, plan.right, plan.out
     indices = [nothing if o.index is None else o.index.contiguous() for o in operands]
     constants = (0, 0, 0, plan.ragged, 4, register_bytes() // out.element_size())
+    sizes: tuple[Tensor | int, ...]
     if plan.ragged:
         items, sizes = out.numel(), (*plan.sizes, 0, 0, 0)
     else:
@@ -74,7 +74,9 @@ def contract(plan: Contraction, left: Tensor, right: Tensor) -> Tensor:
         constants,
         items,
         8 * max(left.numel(), right.numel()),
-        *(plan.num_terms, *indices, *sizes),
+        plan.num_terms,
+        *indices,
+        *sizes,
         *(int(plan.left.transposed), int(plan.right.transposed), left, right, out),
         chunks_per_thread=1,
     )

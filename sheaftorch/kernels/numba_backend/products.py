@@ -4,6 +4,7 @@ Small equal blocks get kernels whose sizes are constants. Ragged and large block
 of run-time size, marked by `height = 0`, since each specialisation takes a second to compile.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -13,8 +14,8 @@ from ..pattern import Pattern
 from ..small import LARGEST_FUSED_BLOCK
 from .launch import inline, launch
 from .tiles import (
-    add_outer,
     add_pairs,
+    add_product,
     add_scaled,
     load,
     prefetch,
@@ -25,7 +26,9 @@ from .tiles import (
     zeros,
 )
 
-_AHEAD = 6  # on a random graph the time goes to cache misses, so rows are asked for early
+# The time goes to cache misses, even on the streams, so everything is asked for early.
+_AHEAD = 16  # blocks
+_ROWS_AHEAD = 2
 _MOST_PREFETCHED_LINES = 16
 
 
@@ -42,18 +45,30 @@ def _spans(size: int, ragged: bool) -> Any:
     return span
 
 
+def _value_prefetch(height: int, width: int) -> tuple[int, int]:
+    """Cache lines in a block, and how many values ahead to ask for them."""
+    size = height * width or 32
+    return -(-size // 16), max(_AHEAD * size, 256)
+
+
 def block_rows(
     height: int, width: int, ragged: bool, transposed: bool, tall: int, lanes: int, lines: int
 ) -> Callable[..., None]:
     """The sums of `tall` rows by `lanes` channels stay in registers along a block row."""
     row_span, col_span = _spans(height, ragged), _spans(width, ragged)
+    unrolled, (block_lines, values_ahead) = max(width, 1), _value_prefetch(height, width)
 
     def body(start, stop, row_ptr, col, slot, row_offset, col_offset, value_offset, r, c,
              channels, values, x, z, w, gain, out, scale, shift, z_scale):  # fmt: skip
-        blank, line = zeros(x, tall, lanes), zeros(x, 1, lanes)
+        blank, line, piece = zeros(x, tall, lanes), zeros(x, 1, lanes), zeros(x, unrolled, lanes)
         last = len(col) - 1
         for i in range(start, stop):
             top, block_height = row_span(row_offset, i, r)
+            if lines > 0:
+                soon = (top + _ROWS_AHEAD * block_height) * channels
+                prefetch(z if z_scale != 0 else out, soon, lines)
+                if len(gain) > 0:
+                    prefetch(w, soon, lines)
             for channel in range(0, channels, lanes):
                 live = channels - channel
                 for band in range(0, block_height, tall):
@@ -69,10 +84,13 @@ def block_rows(
                         stored = slot[k] if transposed else k
                         at = value_offset[stored] if ragged else stored * block_height * block_width
                         down, across = (1, block_height) if transposed else (block_width, 1)
-                        for j in range(block_width):
-                            row = load(line, x, (left + j) * channels + channel, 0, 1, live)
+                        if lines > 0 and not transposed:
+                            prefetch(values, at + values_ahead, block_lines)
+                        for j in range(0, block_width, unrolled):
+                            source = (left + j) * channels + channel
+                            signal = load(piece, x, source, channels, unrolled, live)
                             entry = at + band * down + j * across
-                            total = add_outer(total, values, entry, down, rows, row)
+                            total = add_product(total, values, entry, down, across, rows, signal)
                     at = (top + band) * channels + channel
                     total = add_scaled(blank, scale, total)
                     if shift != 0:
@@ -92,7 +110,7 @@ def block_outers(
 ) -> Callable[..., None]:
     """`tall` by `wide` dot products at once, each summed across its lanes only at the end."""
     row_span, col_span = _spans(height, ragged), _spans(width, ragged)
-    count = tall * wide
+    count, (block_lines, values_ahead) = tall * wide, _value_prefetch(height, width)
 
     def body(start, stop, row_ptr, col, slot, row_offset, col_offset, value_offset, r, c,
              channels, g, x, out, scale, accumulate):  # fmt: skip
@@ -101,12 +119,15 @@ def block_outers(
         last = len(col) - 1
         for i in range(start, stop):
             top, block_height = row_span(row_offset, i, r)
+            if lines > 0:
+                prefetch(g, (top + _ROWS_AHEAD * block_height) * channels, lines)
             for k in range(row_ptr[i], row_ptr[i + 1]):
+                left, block_width = col_span(col_offset, col[k], c)
+                block = value_offset[k] if ragged else k * block_height * block_width
                 if lines > 0:
                     ahead = col_span(col_offset, col[min(k + _AHEAD, last)], c)[0]
                     prefetch(x, ahead * channels, lines)
-                left, block_width = col_span(col_offset, col[k], c)
-                block = value_offset[k] if ragged else k * block_height * block_width
+                    prefetch(out, block + values_ahead, block_lines)
                 for band in range(0, block_height, tall):
                     rows = min(tall, block_height - band)
                     for strip in range(0, block_width, wide):
@@ -147,18 +168,23 @@ def _prefetched_lines(pattern: Pattern, x: Tensor) -> int:
     """Cache lines in a typical node's rows, coarsely, to keep specialisations few."""
     if x.nbytes < 1 << 20:
         return 0
-    lines = -(-x.nbytes // (64 * pattern.num_cols))
+    # Ragged nodes are asked for generously: a miss costs more than a wasted line.
+    lines = math.ceil(x.nbytes / (64 * pattern.num_cols) * (1.3 if pattern.ragged else 1))
     return min(lines + lines % 2 if lines > 1 else 1, _MOST_PREFETCHED_LINES)
 
 
 def _channel_lanes(x: Tensor, tall: int) -> int:
-    """The widest tile of `tall` rows that the registers hold, and the channels fill evenly."""
+    """The narrowest tile that covers the channels, or the widest that the registers hold.
+
+    Always a power of two: LLVM takes other long vectors apart into scalars.
+    """
     channels, register = x.shape[1], register_bytes() // x.element_size()
     if channels <= 4:
         return 4
-    needed, most = -(-channels // register), max(1, min(4, (register_count() - 4) // (tall + 1)))
-    passes = -(-needed // most)
-    return register * -(-needed // passes)
+    for registers in (1, 2):
+        if channels <= registers * register or 2 * registers * (tall + 1) > register_count() - 2:
+            return registers * register
+    return 4 * register
 
 
 def product(

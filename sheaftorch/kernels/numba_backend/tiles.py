@@ -240,15 +240,18 @@ def store(tile: Any, array: Any, offset: Any, stride: Any, rows: Any, width: Any
 
 
 @tile_operation
-def add_outer(tile: Any, column: Any, offset: Any, stride: Any, rows: Any, row: Any) -> Any:
-    """`tile[i] + column[offset + i stride] * row` for each `i`; `row` is a tile of one row."""
+def add_product(
+    tile: Any, matrix: Any, offset: Any, down: Any, across: Any, rows: Any, other: Any
+) -> Any:
+    """`tile + M @ other`, where `M[i, j]` is `matrix[offset + i down + j across]`."""
 
-    def emit(e: Emitter, total: Any, column: Any, offset: Any, stride: Any, *rest: Any) -> Any:
-        rows, (vector,) = rest[0], e.rows(rest[1])
-        sums = []
-        for i, line in enumerate(e.rows(total)):
-            scalar = e.builder.load(e.address(column, e.row_start(offset, stride, i, rows), I64(1)))
-            sums.append(e.multiply_add(line, e.splat(scalar, tile.lanes), vector))
+    def emit(e: Emitter, total: Any, matrix: Any, offset: Any, down: Any, *rest: Any) -> Any:
+        (across, rows, other), sums = rest, e.rows(total)
+        for j, vector in enumerate(e.rows(other)):
+            column = e.builder.add(offset, e.builder.mul(across, I64(j)))
+            for i, line in enumerate(sums):
+                entry = e.address(matrix, e.row_start(column, down, i, rows), I64(1))
+                sums[i] = e.multiply_add(line, e.splat(e.builder.load(entry), tile.lanes), vector)
         return e.pack(sums)
 
     return tile, emit
