@@ -1,0 +1,1 @@
+"""Data readers, baselines and bookkeeping shared by the paper's three experiments."""
