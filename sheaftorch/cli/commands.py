@@ -14,6 +14,7 @@ from sheaftorch.cli.parsing import Parser, add_settings, load_config, override, 
 
 _USAGE = """usage: sheaftorch COMMAND [options]
 
+  demo     show what the library does, on generated data
   train    train and test the model of a config
   search   tune a config on validation data
 
@@ -23,7 +24,7 @@ sheaftorch COMMAND --help lists a command's options."""
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status: 2 for bad input, 130 for Ctrl-C."""
     command, *arguments = (sys.argv[1:] if argv is None else argv) or ["--help"]
-    commands = {"train": _train, "search": _search}
+    commands = {"demo": _demo, "train": _train, "search": _search}
     try:
         if command in ("-h", "--help"):
             print(_USAGE)
@@ -40,6 +41,17 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("sheaftorch: interrupted", file=sys.stderr)
         return 130
     return 0
+
+
+def _demo(arguments: list[str]) -> None:
+    parser = Parser(prog="sheaftorch demo", description="Show what the library does.")
+    parser.add_argument("--plot", metavar="FILE", help="draw the result")
+    parser.add_argument("--seed", type=int, default=0, help="seed of the generated data")
+    options = parser.parse_args(arguments)
+
+    from sheaftorch.cli.demo import run_demo
+
+    run_demo(plot=options.plot, seed=options.seed)
 
 
 def _train(arguments: list[str]) -> None:
