@@ -32,6 +32,9 @@ class Parser(ArgumentParser):
     """Raises where argparse would print its usage and exit."""
 
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
+        if wrong := re.match(r'Parser key "(\w+)":\s+Expected.*Got value: (.*)', message, re.S):
+            kind = next(action.default for action in self._actions if action.dest == wrong[1])
+            message = f"--{wrong[1]} must be {_describe(type(kind))}, found {wrong[2]!r}"
         raise InputError(message) from ex
 
     def option_names(self) -> list[str]:

@@ -15,5 +15,5 @@ def test_demo_is_given_its_options(monkeypatch):
 
 
 def test_a_bad_demo_option_is_named_in_one_line(refusal):
-    assert "--seed" in refusal("demo --seed many")
+    assert "--seed must be an integer, found 'many'" in refusal("demo --seed many")
     assert "--plot must be a file in an existing folder" in refusal("demo --plot absent/demo.png")

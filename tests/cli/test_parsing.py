@@ -75,6 +75,7 @@ def test_a_bad_config_is_named_in_one_line(refusal, text, message):
         ("train config.yaml --output .", "is a folder"),
         ("train config.yaml --output graph.npz/out.json", "not a writable folder"),
         ("train config.yaml --checkpoint graph.npz", "not a writable folder"),
+        ("train config.yaml --timeout soon", "--timeout must be a number, found 'soon'"),
         ("train config.yaml --checkpoint_every 0", "must be at least 1"),
         ("train config.yaml --model.kind sheaf --model.family round", "'round'"),
         ('train config.yaml --model.kind sheaf --model.options {"jkk":1}', "argument 'jkk'"),
