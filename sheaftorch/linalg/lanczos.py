@@ -16,10 +16,22 @@ if TYPE_CHECKING:
 # worst spectrum, with these two values.
 MARGIN = 1.008
 _STEPS = 80
+_CHEAP_DIM = 20_000
+
+
+def step_count(dim: int, order: int | None) -> int:
+    """Steps for an estimate within `MARGIN`, or enough to guard a polynomial of this `order`.
+
+    Lanczos amplifies an eigenvalue at least as fast as any polynomial of its degree, so what a
+    few steps more than `order` cannot see cannot blow the filter up either.
+    """
+    if order is None or dim <= _CHEAP_DIM:
+        return min(_STEPS, dim + 2)
+    return min(_STEPS, max(20, order + 10))
 
 
 @torch.no_grad()
-def largest_ritz_values(operator: Operator) -> list[float]:
+def largest_ritz_values(operator: Operator, steps: int) -> list[float]:
     """Run Lanczos on every graph of the operator at once. No global random state is touched."""
     if operator.total_dim == 0:
         return [0.0] * (1 if operator.num_graphs is None else operator.num_graphs)
@@ -33,7 +45,7 @@ def largest_ritz_values(operator: Operator) -> list[float]:
     start = torch.randn(operator.dim, 1, generator=generator, dtype=operator.dtype, device="cpu")
     current, _ = normalized(start.to(operator.device))
     lagging, diagonal, off_diagonal = None, [], []
-    for _ in range(min(_STEPS, operator.total_dim + 2)):
+    for _ in range(steps):
         image = operator.step(current, z=lagging, z_scale=-1.0).detach()
         weight = operator.sum_rows(image * current)
         following, norm = normalized(image - operator.spread(weight) * current)

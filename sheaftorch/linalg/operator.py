@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .. import kernels
 from .blocks import Blocks
-from .lanczos import MARGIN, largest_ritz_values
+from .lanczos import MARGIN, largest_ritz_values, step_count
 from .signals import check_signal, entrywise_product, from_columns, sum_by_graph, to_columns
 
 
@@ -37,7 +37,7 @@ class Operator(ABC):
     whitening: tuple[Blocks, Blocks] | None = None
     spectral_bound: float | None = None
     seed: int = 0
-    _ritz_values: list[float] | None = None
+    _ritz_values: tuple[int, list[float]] | None = None  # and the steps that they took
 
     @abstractmethod
     def step(
@@ -148,11 +148,15 @@ class Operator(ABC):
         sums = self.sum_rows(entrywise_product(x, y))
         return sums[0] if self.num_graphs is None else sums
 
-    def ritz_values(self) -> list[float]:
-        """For each graph a value just under its largest eigenvalue, computed once."""
-        if self._ritz_values is None:
-            self._ritz_values = largest_ritz_values(self)
-        return self._ritz_values
+    def ritz_values(self, order: int | None = None) -> list[float]:
+        """For each graph a value just under its largest eigenvalue, computed once.
+
+        Given an `order`, they need only be close enough to guard a polynomial of that order.
+        """
+        steps = step_count(self.total_dim, order)
+        if self._ritz_values is None or self._ritz_values[0] < steps:
+            self._ritz_values = steps, largest_ritz_values(self, steps)
+        return self._ritz_values[1]
 
     def lambda_max(self) -> Tensor:
         """The largest eigenvalue, estimated from above to within 1%; one per graph in a batch.
