@@ -32,13 +32,12 @@ def assemble_rows(
     if border is None:
         return assemble(structure, maps, *options, stalks.square_halo.refresh)
     values, _ = assemble(structure, maps, *options)
-    inner, size = border.structure, stalks.square_halo.run
+    inner = border.structure
     plain = Metric(inner.nodes), Metric(inner.edges)
     right, _ = assemble(
         inner, maps.select(border.half_edges), *plain, normalization, shift, border.halo.refresh
     )
-    values.view(-1, size).index_copy_(0, border.targets, right.view(-1, size)[border.sources])
-    return values, None
+    return values.index_copy_(0, border.targets, right.index_select(0, border.sources)), None
 
 
 class _Border:
@@ -53,11 +52,13 @@ class _Border:
         route, count = stalks.square_halo, int((nodes < own).sum())
         self.halo = replace(route, count=count, index=torch.searchsorted(nodes, route.index))
         # The renumbering keeps the order of nodes and edges, and so that of the blocks.
-        self.sources, self.targets = _cut_blocks(graph, count), _cut_blocks(whole.graph, own)
+        self.sources, self.targets = _cut_values(self.structure, count), _cut_values(whole, own)
 
 
-def _cut_blocks(graph: Graph, own: int) -> Tensor:
-    return ((graph.incidence.row < own) & (graph.incidence.col >= own)).nonzero().view(-1)
+def _cut_values(structure: Structure, own: int) -> Tensor:
+    _, row, col, _ = structure.graph.incidence
+    blocks = ((row < own) & (col >= own)).nonzero().view(-1)
+    return structure.laplacian.shapes.storage.entries(blocks)
 
 
 @index_work

@@ -17,6 +17,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from ..kernels.memory import allocate
 from ..kernels.tracing import differentiate, index_work
 
 _SHARED_ERRORS = TypeError, ValueError, ImportError, OSError
@@ -71,9 +72,9 @@ class Ranks:
         """`exchange_into` a new tensor, differentiably."""
 
         def run(sent: Sequence[int], received: Sequence[int], x: Tensor) -> Tensor:
-            return self.exchange_into(x.new_empty((sum(received), *x.shape[1:])), x, sent, received)
+            return self.exchange_into(allocate(x, sum(received), *x.shape[1:]), x, sent, received)
 
-        return _linear(x, partial(run, sent, received), partial(run, received, sent))
+        return linear(x, partial(run, sent, received), partial(run, received, sent))
 
     def sum(self, x: Tensor) -> Tensor:
         """The sum of every rank's `x`, differentiably."""
@@ -84,7 +85,7 @@ class Ranks:
                 dist.all_reduce(total, group=self.group)
             return total
 
-        return _linear(x, run, run)
+        return linear(x, run, run)
 
     @index_work
     def transpose(self, numbers: Sequence[int]) -> list[int]:
@@ -144,8 +145,6 @@ _Map = Callable[[Tensor], Tensor]
 
 
 class _Linear(torch.autograd.Function):
-    """A collective that is linear in its input, given with its adjoint."""
-
     @staticmethod
     def forward(x: Tensor, run: _Map, adjoint: _Map) -> Tensor:
         return run(x.detach())
@@ -156,21 +155,21 @@ class _Linear(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        return _linear(grad, ctx.adjoint, ctx.run), None, None
+        return linear(grad, ctx.adjoint, ctx.run), None, None
 
     @staticmethod
     def jvp(ctx: Any, tangent: Tensor, *_: Any) -> Tensor:
-        return _linear(tangent, ctx.run, ctx.adjoint)
+        return linear(tangent, ctx.run, ctx.adjoint)
 
     @staticmethod
     def vmap(info: Any, axes: Any, x: Tensor, run: _Map, adjoint: _Map) -> tuple[Tensor, int]:
-        # Both collectives leave trailing axes alone.
-        out = _linear(x.movedim(axes[0], -1), run, adjoint)
+        out = linear(x.movedim(axes[0], -1), run, adjoint)
         return out, out.ndim - 1
 
 
 @torch.compiler.disable
-def _linear(x: Tensor, run: _Map, adjoint: _Map) -> Tensor:
+def linear(x: Tensor, run: _Map, adjoint: _Map) -> Tensor:
+    """`run(x)` for a linear collective on the first axis, differentiable to any order."""
     return differentiate(_Linear, x, run, adjoint)
 
 

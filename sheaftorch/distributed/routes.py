@@ -8,8 +8,9 @@ from itertools import accumulate
 import torch
 from torch import Tensor
 
+from ..kernels.memory import allocate
 from ..linalg.layout import Layout
-from .ranks import Ranks
+from .ranks import Ranks, linear
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,18 +46,35 @@ class Route:
         """The rank that each arriving row comes from."""
         return torch.repeat_interleave(self.index.new_tensor(self.received))
 
-    def _pack(self, x: Tensor) -> Tensor:
-        if self.run == 1:
-            return x.index_select(0, self.index)
-        return x.unflatten(0, (self.count, self.run)).index_select(0, self.index).flatten(0, 1)
+    def _items(self, x: Tensor) -> Tensor:
+        return x.unflatten(0, (self.count, self.run))
 
     def send(self, x: Tensor) -> Tensor:
         """The rows that arrive here, given this rank's. Gradients travel back."""
-        return self.ranks.exchange(self._pack(x), self.sent, self.received)
+        packed = self._items(x).index_select(0, self.index).flatten(0, 1)
+        return self.ranks.exchange(packed, self.sent, self.received)
 
     def extend(self, x: Tensor) -> Tensor:
-        """This rank's rows, followed by those that arrive."""
-        return torch.cat([x, self.send(x)])
+        """This rank's rows, followed by those that arrive.
+
+        It is `cat([x, send(x)])`, whose gradient would take three passes over `x` and not one.
+        """
+        return linear(x, self._extend, self._fold)
+
+    def _extend(self, x: Tensor) -> Tensor:
+        extended = allocate(x, len(x) + sum(self.received), *x.shape[1:])
+        extended[: len(x)] = x
+        self.fill(extended)
+        return extended
+
+    def _fold(self, extended: Tensor) -> Tensor:
+        """Add each arrived row to the row that it was copied from."""
+        own = extended[: self.count * self.run]
+        returned = self.ranks.exchange(extended[len(own) :], self.received, self.sent)
+        folded = allocate(own, *own.shape).copy_(own)
+        items = returned.unflatten(0, (len(self.index), self.run))
+        self._items(folded).index_add_(0, self.index, items)
+        return folded
 
     def refresh(self, extended: Tensor) -> Tensor:
         """`extend` for a tensor whose last rows are stale."""
@@ -65,8 +83,10 @@ class Route:
     def fill(self, extended: Tensor) -> None:
         """`extend` in place and without gradients, for a tensor that has room at its end."""
         own = self.count * self.run
-        packed = self._pack(extended[:own])
-        self.ranks.exchange_into(extended[own:], packed, self.sent, self.received)
+        items = self._items(extended[:own])
+        packed = allocate(items, len(self.index), *items.shape[1:])
+        torch.index_select(items, 0, self.index, out=packed)
+        self.ranks.exchange_into(extended[own:], packed.flatten(0, 1), self.sent, self.received)
 
     def reply(self, answers: Tensor) -> Tensor:
         """Return an answer for each arrived item to the item's place, if each was sent once."""
