@@ -2,12 +2,10 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 
 import torch
 from torch import Tensor
 
-from ..kernels.memory import allocate
 from .blocks import Blocks
 
 _MAX_DEGREE = 48
@@ -77,14 +75,14 @@ class Smoother:
         # A Laplacian is at most twice its block diagonal.
         lower = 2 / (degree + 1) ** 2
         center, radius = (2 + lower) / 2, (2 - lower) / 2
-        residual = partial(self.step, scale=-1.0, shift=-self.shift, z=x)
         current = self.inverse.apply(x).div_(center)
-        previous, rho = allocate(x, *x.shape).zero_(), radius / center
+        previous, rho = None, radius / center
         for _ in range(degree):
             following = 1 / (2 * center / radius - rho)
-            correction = self.inverse.apply(residual(current))
-            previous.lerp_(current, 1 + rho * following)
-            previous.add_(correction, alpha=2 * following / radius)
-            del correction
-            current, previous, rho = previous, current, following
+            gain, momentum = 2 * following / radius, rho * following
+            update = self.inverse.apply(self.step(current, -gain, -gain * self.shift, x, gain))
+            update.add_(current, alpha=1 + momentum)
+            if previous is not None:
+                update.sub_(previous, alpha=momentum)
+            current, previous, rho = update, current, following
         return current

@@ -144,4 +144,5 @@ class FilterBank:
     def _weights(self, L: Operator) -> Tensor:
         check_operator(L)
         check_interval(L, self.lambda_max)
-        return self.coefficients.to(L.device, L.dtype)
+        # A copy toward an accelerator need not wait; one toward the CPU must.
+        return self.coefficients.to(L.device, L.dtype, non_blocking=L.device.type != "cpu")
