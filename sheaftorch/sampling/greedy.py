@@ -15,14 +15,14 @@ def squared_norms(rows: np.ndarray) -> np.ndarray:
     return np.einsum("...i,...i->...", rows, rows)
 
 
-def outside(rows: np.ndarray, span: np.ndarray) -> np.ndarray:
+def _outside(rows: np.ndarray, span: np.ndarray) -> np.ndarray:
     """The part of ``rows`` orthogonal to the orthonormal rows of ``span``."""
     return rows - (rows @ span.T) @ span
 
 
 def _extended(span: np.ndarray, residual: np.ndarray) -> np.ndarray:
     # A short residual is mostly rounding, so it is made orthogonal a second time.
-    direction = outside(residual, span)
+    direction = _outside(residual, span)
     return np.vstack([span, direction / np.linalg.norm(direction)])
 
 
@@ -38,29 +38,34 @@ def first_independent(rows: np.ndarray, order: np.ndarray, tolerance: float) -> 
     Rows that each stand clear of the span before them can still be singular together, so the
     clearance is raised until the rows taken have no singular value under ``tolerance``.
     """
-    clearance = max(tolerance, np.finfo(float).eps * np.abs(rows[order[0]]).max())
-    while True:
-        chosen = _scan(rows, order, clearance)
+    longest = np.sqrt(squared_norms(rows).max())
+    clearance = lowest = max(tolerance, np.finfo(float).eps * longest)
+    while clearance < longest:
+        chosen = _scan(rows, order, clearance, lowest)
         if len(chosen) < rows.shape[1] or scipy.linalg.svdvals(rows[chosen])[-1] > tolerance:
             return chosen
         clearance *= 30
+    return pivoted_qr(rows)  # the greatest clearance there is
 
 
-def _scan(rows: np.ndarray, order: np.ndarray, clearance: float) -> list[int]:
-    # The span only grows, so a row that is passed over never needs a second look.
+def _scan(rows: np.ndarray, order: np.ndarray, clearance: float, lowest: float) -> list[int]:
+    """Take rows that stand clear of the span; if too few do, go on with half the clearance."""
     bandwidth = rows.shape[1]
     span = np.empty((0, bandwidth))
     chosen: list[int] = []
-    for start in range(0, len(order), _CHUNK):
-        index = order[start : start + _CHUNK]
-        residuals = outside(rows[index], span)
-        while (clear := squared_norms(residuals) > clearance**2).any():
-            first = int(clear.argmax())
-            chosen.append(int(index[first]))
-            if len(chosen) == bandwidth:
-                return chosen
-            span = _extended(span, residuals[first])
-            index, residuals = index[first + 1 :], outside(residuals[first + 1 :], span[-1:])
+    while clearance >= lowest:
+        # The span only grows, so a row that is passed over needs no second look in this round.
+        for start in range(0, len(order), _CHUNK):
+            index = order[start : start + _CHUNK]
+            residuals = _outside(rows[index], span)
+            while (clear := squared_norms(residuals) > clearance**2).any():
+                first = int(clear.argmax())
+                chosen.append(int(index[first]))
+                if len(chosen) == bandwidth:
+                    return chosen
+                span = _extended(span, residuals[first])
+                index, residuals = index[first + 1 :], _outside(residuals[first + 1 :], span[-1:])
+        clearance /= 2
     return chosen
 
 
@@ -81,7 +86,7 @@ def least_variance(rows: np.ndarray, tolerance: float) -> list[int]:
         best = int(np.where(live, distance / cost, -1.0).argmax())
         chosen.append(best)
         live[best] = False
-        span = _extended(span, outside(rows[best], span))
+        span = _extended(span, _outside(rows[best], span))
         along = rows[best] @ span[-1]
         column, weights = span[-1] / along, rows[best] @ inverse
         new, overlap = rows @ column, rows @ (inverse @ weights)
@@ -90,15 +95,15 @@ def least_variance(rows: np.ndarray, tolerance: float) -> list[int]:
         distance -= (along * new) ** 2
         # Subtracting squares loses half the digits, so distances that shrank much are redone.
         stale = np.flatnonzero(live & (distance < 1e-10 * last_exact))
-        distance[stale] = last_exact[stale] = squared_norms(outside(rows[stale], span))
+        distance[stale] = last_exact[stale] = squared_norms(_outside(rows[stale], span))
         live &= distance > tolerance**2
     return chosen
 
 
 def covariance_of(rows: np.ndarray) -> np.ndarray:
-    """``(rows^T rows)^-1``, without squaring the condition number on the way."""
-    inverse = np.linalg.inv(np.linalg.qr(rows, mode="r"))
-    return inverse @ inverse.T
+    """``(rows^T rows)^-1``, with its condition number capped so that updates keep some digits."""
+    _, values, directions = np.linalg.svd(rows, full_matrices=False)
+    return directions.T / np.maximum(values, 1e-5 * values.max(initial=0.0)) ** 2 @ directions
 
 
 def oversample(rows: np.ndarray, chosen: list[int], count: int) -> list[int]:

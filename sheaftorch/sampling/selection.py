@@ -41,7 +41,8 @@ def select(
     - ``"a_optimal"`` takes, at each step, the entry that leaves that trace smallest.
     - ``"paper"`` is Algorithm 1: of the entries that raise the rank, the one whose row of
       $G^{1/2}V$ is longest; past $b$ samples, the longest rows left. It reaches full rank but
-      can amplify noise without bound.
+      can amplify noise without bound. Where its rows would be singular in floating point, they
+      are made to stand further from the span, until `recover` accepts them.
 
     The choice is discrete: it is made on the CPU in float64, and has no gradient.
 

@@ -7,7 +7,7 @@ from torch import Tensor
 from ..core import Sheaf
 from .checks import Indices, check_basis
 from .coordinates import node_samples
-from .greedy import covariance_of, outside
+from .greedy import covariance_of
 from .selection import (
     allowed_indices,
     as_count,
@@ -55,7 +55,8 @@ def select_nodes(
         2
     """
     check_basis(basis, sheaf.total_dim)
-    rows, tolerance = weighted_rows(basis, noise_std, rtol)
+    rows, _ = weighted_rows(basis, noise_std, rtol)
+    plain, tolerance = weighted_rows(basis, None, rtol)
     candidates = allowed_indices(allowed, sheaf.num_nodes, basis.device)
     if num_nodes is not None and not 0 <= as_count(num_nodes, "num_nodes") <= len(candidates):
         raise ValueError(
@@ -66,18 +67,27 @@ def select_nodes(
     def entries(nodes: list[int]) -> np.ndarray:
         return node_samples(nodes, sheaf).cpu().numpy()
 
-    bandwidth = basis.shape[1]
+    def unseen(nodes: list[int]) -> np.ndarray:
+        """Orthonormal columns that span what ``recover`` could not determine from these nodes."""
+        seen = plain[entries(nodes)]
+        _, values, directions = np.linalg.svd(seen, full_matrices=len(seen) < bandwidth)
+        return directions[(values > tolerance).sum() :].T
+
+    bandwidth, everything = basis.shape[1], entries(candidates.tolist())
+    require_determined(basis, everything, rtol, "nodes", restricted=allowed is not None)
     groups = _grouped(rows, sheaf.node_ptr.cpu().numpy(), candidates)
-    chosen = _reach_full_rank(groups, bandwidth, tolerance)
-    require_determined(basis, entries(chosen), rtol, "nodes", restricted=allowed is not None)
+    chosen: list[int] = []
+    while (missing := unseen(chosen)).size and len(chosen) < len(candidates):
+        chosen.append(_best(groups, _new_volumes(groups, missing), chosen))
     if num_nodes is not None and num_nodes < len(chosen):
-        values = np.linalg.svd(rows[entries(chosen[:num_nodes])], compute_uv=False)
+        rank = bandwidth - unseen(chosen[:num_nodes]).shape[1]
         raise ValueError(
-            f"num_nodes={num_nodes} does not determine the band: rank {(values > tolerance).sum()}"
-            f", bandwidth {bandwidth}; take {len(chosen)} nodes or narrow the band"
+            f"num_nodes={num_nodes} does not determine the band: rank {rank}, bandwidth "
+            f"{bandwidth}; take {len(chosen)} nodes or narrow the band"
         )
     while len(chosen) < (num_nodes or 0):
-        chosen.append(_most_informative(groups, covariance_of(rows[entries(chosen)]), chosen))
+        covariance = covariance_of(rows[entries(chosen)])
+        chosen.append(_best(groups, _variance_drops(groups, covariance), chosen))
     return torch.tensor(chosen, dtype=torch.long, device=basis.device)
 
 
@@ -94,45 +104,28 @@ def _grouped(rows: np.ndarray, ptr: np.ndarray, nodes: np.ndarray) -> _Groups:
     return groups
 
 
-def _reach_full_rank(groups: _Groups, bandwidth: int, tolerance: float) -> list[int]:
-    span = np.empty((0, bandwidth))
-    residuals = [blocks.copy() for _, blocks in groups]
-    chosen: list[int] = []
-    while len(span) < bandwidth:
-        grams = [blocks @ blocks.mT for blocks in residuals]
-        longest = np.sqrt(max((gram.max(initial=0.0) for gram in grams), default=0.0))
-        if longest <= tolerance:
-            break
-        # In log det(I + R R^T / faint^2) each direction well above `faint` earns a large fixed
-        # amount, so the count of new directions decides and their volume breaks ties.
-        faint = 1e-4 * longest
-        scores = [np.linalg.slogdet(np.eye(g.shape[1]) + g / faint**2).logabsdet for g in grams]
-        group, member = _best(scores)
-        _, values, directions = np.linalg.svd(residuals[group][member], full_matrices=False)
-        new = directions[values >= min(faint, values[0])]
-        new = np.linalg.qr(outside(new, span).T).Q.T
-        span = np.vstack([span, new])
-        for blocks in residuals:
-            flat = blocks.reshape(-1, bandwidth)
-            blocks -= (flat @ new.T @ new).reshape(blocks.shape)
-        # A node comes up again if its faint directions turn out to be the best ones left.
-        if (node := int(groups[group][0][member])) not in chosen:
-            chosen.append(node)
-    return chosen
+def _new_volumes(groups: _Groups, missing: np.ndarray) -> list[np.ndarray]:
+    """``log det(I + R R^T / faint^2)`` of each node's rows ``R`` in the missing directions.
+
+    Each direction well above ``faint`` earns a large fixed amount, so the number of new directions
+    decides and their volume breaks ties.
+    """
+    residuals = [np.tensordot(blocks, missing, axes=1) for _, blocks in groups]
+    grams = [blocks @ blocks.mT for blocks in residuals]
+    faint_squared = 1e-8 * max(gram.max(initial=0.0) for gram in grams)
+    return [np.linalg.slogdet(np.eye(g.shape[1]) + g / faint_squared).logabsdet for g in grams]
 
 
-def _most_informative(groups: _Groups, covariance: np.ndarray, chosen: list[int]) -> int:
-    """The node ``V_i`` with the largest ``tr(M V_i^T (I + V_i M V_i^T)^-1 V_i M)`` (Woodbury)."""
-    scores = []
-    for members, blocks in groups:
+def _variance_drops(groups: _Groups, covariance: np.ndarray) -> list[np.ndarray]:
+    """``tr(M V_i^T (I + V_i M V_i^T)^-1 V_i M)`` for each node's rows ``V_i`` (Woodbury)."""
+    drops = []
+    for _, blocks in groups:
         images = np.tensordot(blocks, covariance, axes=1)
         damping = np.eye(blocks.shape[1]) + images @ blocks.mT
-        gain = np.linalg.solve(damping, images @ images.mT).trace(axis1=1, axis2=2)
-        scores.append(np.where(np.isin(members, chosen), -np.inf, gain))
-    group, member = _best(scores)
-    return int(groups[group][0][member])
+        drops.append(np.linalg.solve(damping, images @ images.mT).trace(axis1=1, axis2=2))
+    return drops
 
 
-def _best(scores: list[np.ndarray]) -> tuple[int, int]:
-    group = int(np.argmax([score.max() for score in scores]))
-    return group, int(scores[group].argmax())
+def _best(groups: _Groups, scores: list[np.ndarray], chosen: list[int]) -> int:
+    nodes = np.concatenate([members for members, _ in groups])
+    return int(nodes[np.where(np.isin(nodes, chosen), -np.inf, np.concatenate(scores)).argmax()])

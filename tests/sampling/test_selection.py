@@ -80,7 +80,7 @@ def test_algorithm_1_amplifies_noise_where_the_default_does_not():
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("size, bandwidth, count", [(3000, 24, 24), (200, 8, 40), (6, 6, 6)])
+@pytest.mark.parametrize("size, bandwidth, count", [(3000, 100, 100), (200, 8, 40), (6, 6, 6)])
 def test_a_selection_is_distinct_and_recoverable(method, dtype, size, bandwidth, count):
     basis = path_modes(size, bandwidth, dtype)
     samples = select(basis, count, method=method)
@@ -102,7 +102,8 @@ def test_a_direction_seen_faintly_by_one_entry_is_found(method):
     basis = random_basis(50, 4)
     basis[:, 3] = 0
     basis[17, 3] = 1e-9
-    assert 17 in select(basis @ random_basis(4, 4, seed=1), method=method)
+    samples = select(basis @ random_basis(4, 4, seed=1), 12, method=method)
+    assert 17 in samples[:4] and len(samples.unique()) == 12
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -10,7 +10,7 @@ from sheaftorch.sampling import (
     select_nodes,
     to_coordinates,
 )
-from tests.sampling.bases import random_basis, variance
+from tests.sampling.bases import path_modes, random_basis, variance
 
 DIMS = [2, 0, 3, 1, 7, 2, 3, 1]
 
@@ -71,6 +71,13 @@ def test_new_directions_count_more_than_length():
 def test_a_faint_direction_of_a_chosen_node_needs_no_other_node():
     basis = torch.tensor([[1.0, 0], [0, 1e-7], [0.5, 0]], dtype=torch.float64)
     assert select_nodes(basis, stalks([2, 1])).tolist() == [0]
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_nodes_of_nearly_dependent_entries_still_reach_full_rank(dtype):
+    sheaf, basis = stalks([4] * 100), path_modes(400, 30, dtype)
+    assert report(node_samples(select_nodes(basis, sheaf), sheaf), basis).recoverable
+    assert report(node_samples(select_nodes(basis, sheaf, 40), sheaf), basis).noise_gain < 5
 
 
 def test_allowed_nodes_and_refusals():
