@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..linalg.operator import Operator
+from .graph import Graph
 from .sheaf import Sheaf
 
 Band = Sequence[int] | Tensor
@@ -37,7 +38,7 @@ def filter_with_gain(s: Tensor, h: Any, on: Operator | SpectrumLike) -> tuple[Te
             )
         # On a lone node a filter is its gain at zero, laid out like its other results.
         no_edges = torch.zeros(2, 0, dtype=torch.long, device=s.device)
-        lone = Sheaf.from_graph(no_edges, num_nodes=1, dtype=s.dtype).laplacian()
+        lone = Sheaf.generated(Graph(no_edges, 1), s.new_zeros(0, 2, 1, 1)).laplacian()
         lone.spectral_bound = 0.0
         return h(s, on), h(s.new_ones([1] * (s.ndim - 1) + [s.shape[-1]]), lone)
     if isinstance(on, SpectrumLike) and callable(h) and not hasattr(h, "adjoint"):

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..kernels.memory import check_fits
+from ..kernels.pattern import group_by_shape
 from ..kernels.tracing import can_check_values
 from ..linalg.blocks import Blocks
 from ..linalg.layout import Layout
@@ -217,8 +218,7 @@ def edge_spans(signal: Sheaf, atoms: Blocks, dims: Layout | None, rtol: float) -
                 f"atoms, but it needs from {int(ranks[at])}, the rank of [F_i D_i, F_j D_j], to "
                 f"{images.shape[1]}, its stalk's dimension."
             )
-        for size, rank in torch.stack([sizes, ranks], 1).unique(dim=0).tolist():
-            same = (sizes == size) & (ranks == rank)
+        for (size, rank), same in group_by_shape(sizes, ranks):
             groups.append((index[same], _span(images[same], size, rank)))
     spans = Blocks.from_groups(groups)
     return Blocks(spans.values, Shapes(edges, spans.cols))

@@ -237,6 +237,17 @@ def test_filters_per_channel_and_bad_filters():
         rep.decode(x)
 
 
+def test_filtering_compiles_and_vectorises():
+    rep = random_lift(0)
+    L, x = rep.representation_sheaf.laplacian(), torch.randn(rep.signal_sheaf.total_dim, 2).double()
+
+    def function(x):
+        return rep.filter(x, P, L)
+
+    assert_close(torch.compile(function, backend="eager", fullgraph=True)(x), function(x))
+    assert_close(torch.vmap(function, 1, 1)(x), function(x))
+
+
 def test_a_partial_spectrum_must_reach_the_band():
     rep = random_lift(0)
     large, small = rep.signal_sheaf.laplacian(), rep.representation_sheaf.laplacian()
