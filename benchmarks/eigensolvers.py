@@ -130,7 +130,8 @@ def batches(options: Options) -> Iterator[Row]:
         }
         channels, *others = measure(sides, options)
     for side in others:
-        yield Row(f"order-10 filter of {frames} signals, {nodes:,} nodes, d = 4", side, channels)
+        work = f"order-10 filter of {frames} signals, {nodes:,} nodes, d = 4: {side.name}"
+        yield Row(work, side, channels)
 
 
 def rows(options: Options) -> Iterator[Row]:

@@ -143,6 +143,6 @@ class FilterBank:
 
     def _weights(self, L: Operator) -> Tensor:
         check_operator(L)
-        check_interval(L, self.lambda_max)
+        check_interval(L, self.lambda_max, self.order)
         # A copy toward an accelerator need not wait; one toward the CPU must.
         return self.coefficients.to(L.device, L.dtype, non_blocking=L.device.type != "cpu")

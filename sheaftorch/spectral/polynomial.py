@@ -141,7 +141,7 @@ class Polynomial:
         """Filter a signal `[D]`, `[D, C]` or `[..., D, C]`."""
         check_operator(L)
         if self.basis == "chebyshev" and self.lambda_max is not None:
-            check_interval(L, self.lambda_max)
+            check_interval(L, self.lambda_max, self.order)
         return L.series(x, self.coefficients, self.recurrence)
 
     def response(self, frequencies: Any) -> Tensor:
@@ -225,11 +225,11 @@ def read_interval(lambda_max: Any) -> float:
     return end or 1e-12
 
 
-def check_interval(L: Operator, lambda_max: float) -> None:
+def check_interval(L: Operator, lambda_max: float, order: int) -> None:
     """Raise if `L` is found to pass `lambda_max`, where Chebyshev polynomials blow up."""
     if (L.spectral_bound is not None and L.spectral_bound <= lambda_max) or not can_check_values():
         return
-    found = max(L.ritz_values(), default=0.0)
+    found = max(L.ritz_values(order), default=0.0)
     if found > lambda_max * (1 + max(1e-6, torch.finfo(L.dtype).eps ** 0.5)):
         raise ValueError(
             f"The Laplacian has an eigenvalue of at least {found:.6g}, beyond the filter's "

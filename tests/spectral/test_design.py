@@ -132,6 +132,15 @@ def test_scalar_stalks_agree_with_pygsp(normalization, kind):
     close(st.Polynomial.band_pass(0.2 * top, 0.6 * top, 20, top).coefficients, torch.tensor(damped))
 
 
+@pytest.mark.parametrize("order", [2, 30])
+def test_a_large_laplacian_just_past_the_interval_is_caught(order):
+    sheaf, x = graph(ring(30_000)), randn(30_000)  # its largest eigenvalue is 4
+    bank = st.FilterBank.approximate(st.responses.heat(1.0), order, 0.9 * 4)
+    for apply in (bank, bank[0]):
+        with pytest.raises(ValueError, match="beyond the filter"):
+            apply(x, sheaf.laplacian())
+
+
 def test_bad_designs():
     L, x = graph(ring(4)).laplacian(), randn(4)
     blind = st.FilterBank.approximate(st.responses.mexican_hat(1.0), 20, 4.0)
