@@ -27,16 +27,16 @@ Members = Tensor | slice
 
 @cache
 def segment_sum() -> Callable[..., Tensor] | None:
-    """torch-scatter's sum over a sorted index, if that is installed."""
+    """torch-scatter's sum over consecutive ranges of rows, if that is installed."""
     if importlib.util.find_spec("torch_scatter") is None:
         return None
     try:
-        from torch_scatter import segment_sum_coo
+        from torch_scatter import segment_sum_csr
     except (ImportError, OSError, RuntimeError) as error:
         message = f"torch-scatter is not used, since it fails to load ({error}). Rebuild it."
         warnings.warn(message, RuntimeWarning, stacklevel=2)
         return None
-    return segment_sum_coo
+    return segment_sum_csr
 
 
 def _slices(count: int, step: int) -> Iterator[slice]:
@@ -125,6 +125,15 @@ def _stored(pattern: Pattern, values: Tensor, slot: Members, height: int, width:
     return _matrices(flat, height, width, pattern.slot is not None)
 
 
+def _segments(pattern: Pattern, blocks: slice) -> tuple[slice, Tensor]:
+    """Block rows that cover a chunk, and their ranges in it. Off the CPU, all: no value is read."""
+    first, last = 0, pattern.num_rows - 1
+    if pattern.row.is_cpu and blocks.stop - blocks.start < pattern.row.shape[0]:
+        first, last = int(pattern.row[blocks.start]), int(pattern.row[blocks.stop - 1])
+    bounds = pattern.row_ptr[first : last + 2].clamp(blocks.start, blocks.stop)
+    return slice(first, last + 1), bounds.sub_(blocks.start)
+
+
 def _add_messages(total: Tensor, pattern: Pattern, values: Tensor, x: Tensor) -> None:
     """`total += A x`, a message for each block."""
     by_segment = None if pattern.ragged or x.is_complex() else segment_sum()
@@ -132,8 +141,10 @@ def _add_messages(total: Tensor, pattern: Pattern, values: Tensor, x: Tensor) ->
         row, col, slot = _locate(pattern, blocks)
         signals = _matrices(_gather(x, col, width, pattern.ragged), width, x.shape[1])
         messages = _multiply(_stored(pattern, values, slot, height, width), signals)
-        if by_segment is not None and _has_segment_kernel(x.device):
-            by_segment(messages.flatten(1), row, _runs(total, height, False))
+        if by_segment is not None and isinstance(blocks, slice) and _has_segment_kernel(x.device):
+            # Not summed into `out=`, whose earlier contents torch-scatter can mishandle.
+            nodes, bounds = _segments(pattern, blocks)
+            _runs(total, height, False)[nodes].add_(by_segment(messages.flatten(1), bounds))
         else:
             _scatter_add(total, row, messages, pattern.ragged)
 
@@ -162,9 +173,9 @@ def _add_bags(total: Tensor, pattern: Pattern, values: Tensor, x: Tensor) -> Non
     total, values, x = total.unflatten(0, (-1, height)), values.detach(), _widen(x.detach())
     within = torch.arange(width, device=x.device)
     for blocks in _slices(pattern.col.shape[0], max(1, _CPU_BUDGET // (height * width))):
-        row, col, slot = _locate(pattern, blocks)
-        nodes = slice(int(row[0]), int(row[-1]) + 1)
-        starts = (pattern.row_ptr[nodes] - blocks.start).clamp_(min=0) * width
+        _, col, slot = _locate(pattern, blocks)
+        nodes, bounds = _segments(pattern, blocks)
+        starts = bounds[:-1] * width
         index = torch.add(within, col[:, None], alpha=width).view(-1)
         for i, weights in enumerate(_stored(pattern, values, slot, height, width).unbind(1)):
             sums = embedding_bag(index, x, starts, mode="sum", per_sample_weights=weights.flatten())

@@ -16,9 +16,9 @@ Numbers = Callable[..., Tensor]
 
 
 def _numbers(device: torch.device, dtype: torch.dtype, *shape: int) -> Tensor:
-    """Irregular values within ±1 that leave the random generators alone."""
-    steps = torch.arange(torch.Size(shape).numel(), dtype=torch.float32, device=device)
-    return (steps * steps + sum(shape)).sin().to(dtype).view(shape)
+    """Irregular values within ±1, exact in every dtype, that leave the random generators alone."""
+    steps = torch.arange(torch.Size(shape).numel(), device=device) + sum(shape)
+    return ((steps**3 % 127 - 63).to(dtype) / 64).view(shape)
 
 
 def _patterns(index: Callable[..., Tensor]) -> Iterator[Pattern]:
@@ -77,9 +77,11 @@ def problems(device: torch.device, dtype: torch.dtype) -> Iterator[tuple[str, Ca
 
 def check(backend: Any, device: torch.device, dtype: torch.dtype) -> None:
     """Raise unless `backend` agrees with `scatter` to within rounding."""
+    # In float64 on the CPU, since a GPU's own matmul may have been told to round to TF32.
+    references = problems(torch.device("cpu"), torch.float64)
     tolerance = torch.finfo(dtype).eps * (4 if dtype.itemsize < 4 else 64)
-    for name, run in problems(device, dtype):
-        actual, expected = run(backend), run(scatter_backend)
+    for (name, run), (_, reference) in zip(problems(device, dtype), references, strict=True):
+        actual, expected = run(backend).cpu(), reference(scatter_backend)
         error = float((actual - expected).abs().max() / expected.abs().max())
         if not error <= tolerance:
             raise ArithmeticError(f"its {name} in {dtype} is off by {error:.1e}")

@@ -147,20 +147,18 @@ def test_every_kernel_compiles_for_sm_80_and_sm_90():
 
 
 def test_scatter_sums_by_segment_when_it_can(monkeypatch):
-    """With torch-scatter's own function if that is installed, else with one of its meaning."""
-    reduce = scatter_backend.segment_sum() or (
-        lambda src, index, out: out.index_add_(0, index, src)
-    )
-    indices = []
+    """With torch-scatter's own function if that is installed, else with torch's of that meaning."""
+    real, chunks = scatter_backend.segment_sum(), []
 
-    def spy(src, index, out):
-        indices.append(index)
-        reduce(src, index, out)
+    def spy(rows, bounds):
+        chunks.append(rows)
+        return real(rows, bounds) if real else torch.segment_reduce(rows, "sum", offsets=bounds)
 
     monkeypatch.setattr(scatter_backend, "segment_sum", lambda: spy)
+    monkeypatch.setattr(scatter_backend, "_CPU_BUDGET", 100)
     with st.backend("scatter"):
         apply_a_laplacian()
-    assert indices and all((index.diff() >= 0).all() for index in indices)
+    assert len(chunks) > 1
 
 
 def test_a_broken_torch_scatter_is_reported_and_left_out(monkeypatch, tmp_path):
