@@ -10,6 +10,7 @@ import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from datetime import timedelta
 from functools import partial
 from multiprocessing.connection import Connection
@@ -135,7 +136,8 @@ def _compare(
         for energy in energies:
             assert_same(energy, expected, 1e-5)
         calls = {name: partial(_ask, pipes, True) for name, pipes in sides.items()}
-        baseline, *others = measure(calls, options, check=None)
+        # The ranks wait for each other at every product, so their times need all the rounds.
+        baseline, *others = measure(calls, replace(options, seconds=60), check=None)
         [baseline.peak_bytes], *peaks = (_ask(pipes, False) for pipes in sides.values())
     for side, peak, owner in zip(others, peaks, owners.values(), strict=True):
         cut = edges[:, owner[edges[0]] != owner[edges[1]]]
