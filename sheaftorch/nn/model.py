@@ -13,7 +13,7 @@ from torch_geometric.nn import JumpingKnowledge
 from torch_geometric.nn.dense import Linear
 from torch_geometric.nn.resolver import aggregation_resolver, normalization_resolver
 
-from sheaftorch.core import Sheaf
+from sheaftorch.core import Laplacian, Sheaf, Topology
 from sheaftorch.linalg.operator import Operator
 from sheaftorch.nn import conv as convs
 from sheaftorch.nn.catalog import Activation, resolve_activation
@@ -162,8 +162,13 @@ class SheafGNN(torch.nn.Module):
             edge_index: `[2, edges]`, a `Topology`, or a `Sheaf` or `Laplacian` for all layers.
             edge_attr: `[edges, edge_dim]`, or edge weights `[edges]`.
             batch: Each node's graph, for pooling and for normalisations that work per graph.
+                By default that of a `Topology` or `Sheaf`.
             batch_size: Number of graphs, which saves reading it from `batch`.
         """
+        if batch is None and (self.pool is not None or self._norm_takes_batch):
+            graph = edge_index.sheaf if isinstance(edge_index, Laplacian) else edge_index
+            if isinstance(graph, Topology | Sheaf):
+                batch, batch_size = graph.batch, graph.num_graphs
         x = self._embed(x, edge_index, edge_attr, batch, batch_size)
         if self.pool is not None:
             x = self.pool(x, batch, dim_size=batch_size)

@@ -106,16 +106,11 @@ class _Orthonormalized(General):
         return (left @ right).flatten(1)
 
 
-def _lower_triangle(parameters: Tensor, rows: int, cols: int) -> Tensor:
-    """Fill the strict lower triangles of `[rows, cols, n]`, the maps on the last axis."""
-    row, col = torch.tril_indices(rows, cols, -1, device=parameters.device)
-    entries = parameters.new_zeros(rows * cols, parameters.shape[0])
-    return entries.index_add(0, row * cols + col, parameters.T).unflatten(0, (rows, cols))
-
-
 def _skew_parts(parameters: Tensor, rows: int, cols: int) -> tuple[Tensor, Tensor, Tensor]:
     """Give S and B of A = [[S, -B^T], [B, 0]], and an identity of the size of S."""
-    triangle = _lower_triangle(parameters, rows, cols).permute(2, 0, 1)
+    row, col = torch.tril_indices(rows, cols, -1, device=parameters.device)
+    entries = parameters.new_zeros(parameters.shape[0], rows * cols)
+    triangle = entries.index_add(1, row * cols + col, parameters).unflatten(1, (rows, cols))
     top, below = triangle.split([cols, rows - cols], dim=1)
     eye = torch.eye(cols, dtype=parameters.dtype, device=parameters.device)
     return top - top.mT, below, eye
@@ -142,12 +137,20 @@ def _matrix_exp(parameters: Tensor, rows: int, cols: int) -> Tensor:
 
 
 def _householder(parameters: Tensor, rows: int, cols: int) -> Tensor:
-    eye = torch.eye(rows, cols, dtype=parameters.dtype, device=parameters.device)[:, :, None]
-    normals = _lower_triangle(parameters, rows, cols) + eye
-    scaled = normals * (-2 / normals.square().sum(0))
-    frames = -eye
-    for normal, step in zip(normals.split(1, 1)[::-1], scaled.split(1, 1)[::-1], strict=True):
-        frames = torch.addcmul(frames, step, (normal * frames).sum(0))
+    if rows == 1:  # No reflection has parameters; the sum keeps the result in their graph.
+        return 1 + parameters.sum(1)[:, None, None]
+    # Reflection k leaves the first k coordinates alone, so the product grows from its last corner.
+    # The maps lie along the last axis, which makes every operation a long vector one.
+    by_column = torch.tril_indices(rows, cols, -1, device=parameters.device)[1].argsort(stable=True)
+    steps = min(cols, rows - 1)  # A square map's last reflection has no parameters.
+    tails = parameters.T.contiguous().index_select(0, by_column).unsqueeze(1)
+    frames = parameters.new_ones(rows - steps, cols - steps, parameters.shape[0])
+    for tail in tails.split([rows - 1 - k for k in range(steps)])[::-1]:
+        # With the normal v = (1, tail) and c = 2 / |v|^2, multiply diag(-1, frames) by I - c v v^T.
+        scale = 2 / (1 + (tail * tail).sum(0, keepdim=True))
+        scaled, overlap = scale * tail, -(tail * frames).sum(0, keepdim=True)
+        top = torch.cat([scale - 1, scale * overlap], dim=1)
+        frames = torch.cat([top, torch.cat([scaled, frames.addcmul(scaled, overlap)], dim=1)])
     return frames.permute(2, 0, 1)
 
 

@@ -62,10 +62,10 @@ class SpectralProjector(torch.nn.Module):
             if self.k is not None and not self.width:
                 return spectrum(L, self.k).filter(widen(x), torch.ones_like, truncate=True)
             spec = spectrum(L, self.max_modes)
-            level = self._level(spec) if self.cutoff is None else self.cutoff
+            level = (self.cutoff or 0.0) if self.k is None else self._level(spec, self.k)
             return spec.filter(widen(x), responses.low_pass(level, self.width), truncate=True)
 
-    def _level(self, spec: Spectrum) -> Tensor:
+    def _level(self, spec: Spectrum, k: int) -> Tensor:
         """Find the cut-off of each frequency's graph at which that graph's gains add up to `k`."""
         frequencies, ptr = spec.frequencies.double(), spec.frequency_ptr
         if not len(frequencies):
@@ -84,7 +84,7 @@ class SpectralProjector(torch.nn.Module):
             low, high = zeros - 40 * self.width, zeros + frequencies.max() + 40 * self.width
             for _ in range(60):
                 middle = (low + high) / 2
-                short = total(gains(middle)) < self.k
+                short = total(gains(middle)) < k
                 low, high = middle.where(short, low), high.where(short, middle)
             # By the implicit function theorem, the level moves as this mean of the frequencies.
             slopes = gains(high) * (1 - gains(high))

@@ -12,7 +12,6 @@ DROP_INS = {
     "poly_sheaf": lambda *sizes, **options: st.nn.PolySheafConv(*sizes, 2, **options),
     "attention": st.nn.SheafAttentionConv,
 }
-ON_A_LAPLACIAN = ["sheaf", "poly_sheaf", "nsd", "poly_nsd"]
 
 
 @pytest.mark.parametrize("channels", [4, 1000])
@@ -44,7 +43,7 @@ def test_a_layer_built_on_the_meta_device_can_be_given_values():
     assert_same(*(conv.double()(*small_graph()) for conv in convs), 0)
 
 
-@pytest.mark.parametrize("name", ON_A_LAPLACIAN)
+@pytest.mark.parametrize("name", [name for name in LAYERS if name != "bunn"])
 def test_its_own_sheaf_or_laplacian_stands_for_the_edges(name):
     conv, (x, edge_index) = trained(LAYERS[name]()), small_graph()
     sheaf, laplacian = conv.sheaf(x, edge_index), conv.laplacian(x, edge_index)

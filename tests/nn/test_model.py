@@ -65,6 +65,8 @@ def test_graph_outputs_of_a_batch_equal_those_of_its_graphs(jk):
     batch = Batch.from_data_list(graphs)
     out = model(batch.x, batch.edge_index, batch.edge_attr, batch.batch)
     assert out.shape == (2, 3)
+    topology = st.Topology(batch.edge_index, batch=batch.batch)
+    assert_same(model(batch.x, topology, batch.edge_attr), out)
     assert_same(out, torch.cat([model(g.x, g.edge_index, g.edge_attr) for g in graphs]))
 
 

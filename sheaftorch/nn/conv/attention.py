@@ -11,7 +11,7 @@ from torch_geometric.utils import softmax
 
 from sheaftorch.linalg.sparse import BlockSparse
 from sheaftorch.nn.checks import check_count, check_divides
-from sheaftorch.nn.conv.base import Edges
+from sheaftorch.nn.conv.base import Edges, remembered
 from sheaftorch.nn.conv.diffusion import DropInConv
 from sheaftorch.nn.families import MapFamily
 from sheaftorch.nn.precision import no_autocast
@@ -75,6 +75,9 @@ class SheafAttentionConv(DropInConv):
             # The plain Laplacian holds minus the transports, and its diagonal is the self-loops.
             laplacian = sheaf.laplacian()
             matrix = laplacian.symmetric
+            # Attention is not symmetric, so its gradient needs the pattern's transpose.
+            key = f"attention pattern {self.stalk_dim}"
+            sparsity = remembered(sheaf.structure.graph, key, matrix.sparsity)
             row, col = matrix.pattern.row, matrix.pattern.col
             eye = torch.eye(self.stalk_dim, dtype=signal.dtype, device=signal.device)
             blocks = matrix.values.view(row.shape[0], self.stalk_dim, self.stalk_dim)
@@ -82,7 +85,7 @@ class SheafAttentionConv(DropInConv):
             weights = self._weights(laplacian.check_signal(signal), row, col)
             heads = laplacian.whiten(signal).chunk(self.heads, dim=1)
             outputs = [
-                BlockSparse(matrix.sparsity, (transports * weight[:, None, None]).flatten()).step(h)
+                BlockSparse(sparsity, (transports * weight[:, None, None]).flatten()).step(h)
                 for weight, h in zip(weights.unbind(1), heads, strict=True)
             ]
             out = outputs[0] if self.heads == 1 else torch.cat(outputs, dim=1)

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from sheaftorch.core import Laplacian, Sheaf, Topology
-from sheaftorch.core.graph import SimpleGraph
+from sheaftorch.core.graph import Graph, SimpleGraph
 from sheaftorch.core.topology import simple_graph
 from sheaftorch.linalg.metric import Metric
 from sheaftorch.linalg.operator import Operator
@@ -17,6 +17,8 @@ from sheaftorch.nn.checks import check_count, check_features, check_rows, check_
 from sheaftorch.nn.families import MapFamily
 from sheaftorch.nn.precision import no_autocast, widen
 from sheaftorch.nn.predictors import LinearPredictor
+
+_Index = TypeVar("_Index")
 
 Edges = Tensor | Topology | Sheaf
 """A graph, or a sheaf that replaces the predicted one."""
@@ -127,6 +129,8 @@ class SheafLayer(torch.nn.Module):
             batch: Each node's graph, so that spectra are taken graph by graph.
         """
         self._check_features(x)
+        if isinstance(edge_index, Laplacian):
+            edge_index = edge_index.sheaf
         if isinstance(edge_index, Sheaf):
             self._check_ready(x, edge_index, edge_attr)
             return edge_index
@@ -194,6 +198,11 @@ def per_half_edge(graph: SimpleGraph, edge_attr: Tensor, x: Tensor) -> Tensor:
     """Give both halves of each edge the mean of the rows that were given for it."""
     rows = graph.merge_edge_attr(edge_attr.to(torch.promote_types(x.dtype, torch.float32)))
     return (rows[:, None] if rows.dim() == 1 else rows).to(x.dtype).repeat_interleave(2, 0)
+
+
+def remembered(graph: Graph, key: str, index: _Index) -> _Index:
+    """Swap an object that caches index work for the one that an earlier call left on `graph`."""
+    return index if torch.compiler.is_compiling() else graph.cache.setdefault(key, index)
 
 
 def reset_children(module: torch.nn.Module) -> None:

@@ -22,7 +22,7 @@ from sheaftorch.nn.checks import (
     check_rows,
     choose,
 )
-from sheaftorch.nn.conv.base import per_half_edge, reset_children
+from sheaftorch.nn.conv.base import per_half_edge, remembered, reset_children
 from sheaftorch.nn.families import Identity, MapFamily
 from sheaftorch.nn.orthogonal import Orthogonal
 from sheaftorch.nn.precision import no_autocast, widen
@@ -176,6 +176,8 @@ class BuNNConv(torch.nn.Module):
         """Map `[N, channels]` to `[N, channels]`."""
         graph, stack = self._frames(x, edge_index, edge_attr, None)
         frames = Blocks.from_tensor(stack)
+        key = f"frames {self.num_bundles} x {self.stalk_dim}"
+        frames = Blocks(frames.values, remembered(graph, key, frames.shapes))
         stalks = frames.rows.total, self.channels // (self.num_bundles * self.stalk_dim)
 
         def turn(features: Tensor, back: bool = False) -> Tensor:
