@@ -23,7 +23,7 @@ def rows(options: Options) -> Iterator[Row]:
     count = options.size(100_000)
     for kind, target in zip(workloads.KINDS, (3, 6), strict=True):
         yield _forward(kind, count, target, options)
-    for kind in workloads.KINDS:
+    for kind in workloads.KINDS if options.is_standard else ["random"]:  # its baseline is slow
         yield _backward(kind, count, options)
     if options.is_standard:
         for kind in workloads.KINDS:

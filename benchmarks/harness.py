@@ -133,21 +133,20 @@ def measure(
     check: Callable[[object, object], None] | None = assert_same,
 ) -> list[Side]:
     """Warm each call, `check` the first one's result against the others', then time in turns."""
-    first, *others = calls.values()
-    expected = first()
-    for call in others:
-        result = call()
-        if check is not None:
-            check(expected, result)
-        del result
-    del expected
-    sides, batches = [], []
+    expected, sides, batches = next(iter(calls.values()))(), [], []
     for name, call in calls.items():
-        start = time.perf_counter()
-        sides.append(Side(name, [], peak_bytes(call, options.device)))
+        results, start = [], time.perf_counter()
+        peak = peak_bytes(lambda: results.append(call()), options.device)  # noqa: B023
+        slow = options.quick or time.perf_counter() - start > 1
+        if sides and check is not None:
+            check(expected, results[0])
+        results.clear()
+        if sides and not slow:  # that was its first call, which may have filled caches
+            peak = peak_bytes(call, options.device)
+        sides.append(Side(name, [], peak))
         # Short calls are timed in batches, so that the clock's grain does not show.
-        slow = options.quick or time.perf_counter() - start > 0.5
         batches.append(1 if slow else max(1, int(0.03 / seconds(call, options.device))))
+    del expected
     deadline = time.perf_counter() + options.seconds
     for turn in range(1 if options.quick else options.repeats):
         if turn >= 3 and time.perf_counter() > deadline:
