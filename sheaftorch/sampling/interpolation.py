@@ -6,7 +6,8 @@ from torch import Tensor
 from ..core import Laplacian
 from ..kernels.tracing import can_check_values
 from ..linalg.clusters import KERNEL_TOLERANCE
-from ..linalg.signals import to_columns
+from ..linalg.jacobi import diagonal_entries
+from ..linalg.signals import from_columns, to_columns
 from ..spectral.solve import minimize_energy
 from ..spectral.systems import energy_product
 from .checks import check_finite
@@ -33,7 +34,8 @@ def harmonic_extension(
         x: A signal, `[D]` or `[..., D, C]`. Entries that are not observed are ignored, NaN or not.
         observed: A boolean `[D]`; or a mask for each signal, which broadcasts to `x`.
         L: A Laplacian, in any normalisation.
-        ridge: $\rho$. If positive, whatever the observations leave open is drawn to zero.
+        ridge: $\rho$, on the plain sum of squares. If positive, whatever the observations leave
+            open is drawn to zero.
         tolerance: As in `solve`.
         max_iterations: As in `solve`.
         validate: Check the values, and without a ridge that the answer is unique, which takes
@@ -106,13 +108,23 @@ def tikhonov(
             if (bad := ~(values.isfinite() & (values > 0))).any():
                 raise ValueError(f"{name} must be positive and finite, found {values[bad][0]:g}")
     weights = observed / (strength * noise.square())
-    return minimize_energy(
-        L,
-        weights * known,
-        diagonal=weights + ridge,
-        tolerance=tolerance,
-        max_iterations=max_iterations,
+    # Solve for a correction. Otherwise large weights swamp the residual that ends the solve, and
+    # the missing entries are never filled in.
+    shares = (weights / (weights + _stiffness(L, known) + ridge)).detach().nan_to_num(0)
+    start = shares * known
+    force = weights * (1 - shares) * known - ridge * start
+    force = force - from_columns(energy_product(L, to_columns(start)), start)
+    return start + minimize_energy(
+        L, force, diagonal=weights + ridge, tolerance=tolerance, max_iterations=max_iterations
     )
+
+
+def _stiffness(L: Laplacian, x: Tensor) -> Tensor:
+    """The diagonal of the energy's matrix, shaped to broadcast to ``x``."""
+    blocks = L.diagonal_blocks()
+    if L.whitening is not None:
+        blocks = L.whitening[0].mT @ blocks @ L.whitening[0]
+    return _per_entry(diagonal_entries(blocks), x, "L")
 
 
 def _number(value: Tensor | float, name: str, like: Tensor) -> Tensor:

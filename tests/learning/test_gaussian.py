@@ -189,3 +189,12 @@ def test_a_constant_or_unseen_coordinate_is_named(value):
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call(st.Sheaf.from_graph(EDGE))
+
+
+@pytest.mark.parametrize("noise_std", [1e-4, 1e-6])
+def test_denoising_precise_readings_imputes_their_gaps(case, noise_std):
+    model, _, x = case
+    expected = model.impute(x).float()
+    torch.testing.assert_close(
+        model.float().denoise(x.float(), noise_std), expected, atol=1e-4, rtol=1e-4
+    )

@@ -117,3 +117,13 @@ def test_bad_arguments_are_named(options, error, message):
     good = {"x": torch.ones(3, 2), "observed": torch.arange(3) < 2, "L": path(3).laplacian()}
     with pytest.raises(error, match=message):
         tikhonov(**good | options)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, F64])
+@pytest.mark.parametrize("strength", [1e-16, 1e-12, 1e-8, 1e-6, 1e-3, 1.0, 100.0])
+def test_tikhonov_fills_the_gaps_however_much_the_readings_are_trusted(strength, dtype):
+    x, observed = torch.linspace(1, 2, 99, dtype=F64), torch.arange(99) % 49 == 0
+    L, weights = path(99, dtype=dtype).laplacian(), observed.double() / strength
+    expected = torch.linalg.solve(L.to_dense().double() + weights.diag(), weights * x)
+    found = tikhonov(x.to(dtype), observed, L, strength)
+    assert_close(found.double(), expected, atol=2e-3 if dtype == torch.float32 else 1e-8, rtol=0)
