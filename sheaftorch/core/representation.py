@@ -15,6 +15,7 @@ from ..linalg.signals import check_signal
 from . import inputs, storage
 from . import representation_bands as bands
 from . import representation_maps as maps
+from .laplacian import Laplacian
 from .representation_bands import Band, SpectrumLike
 from .representation_maps import Embedding, read_dictionaries
 from .sheaf import Sheaf
@@ -142,8 +143,13 @@ class Representation:
             atoms = read_dictionaries(given, small, kind, cols=own.layout)
             product = inputs.read_metric(metric, atoms.rows, small.dtype, kind, validate)
             embeddings.append(Embedding(atoms, product, kind, validate))
-            if metric is None and not own.is_identity and validate and can_check_values():
-                embeddings[-1].check_induces(own, kind)
+            is_replaced = validate and metric is None and not own.is_identity
+            if is_replaced and (at := embeddings[-1].first_not_induced(own)) is not None:
+                raise ValueError(
+                    f"representation_sheaf has a metric on {kind} {at} that its dictionary does "
+                    f"not induce. Pass the signal sheaf's as {kind}_metric= (weights carry over as "
+                    "they are), or drop it with .with_metrics()."
+                )
         return Representation(small, embeddings[0], embeddings[1], lift=True)
 
     @property
@@ -199,15 +205,27 @@ class Representation:
                 By default the plain Laplacian is assembled, on each call.
 
         Raises:
-            ValueError: If the signal sheaf is not a lift, as after most uses of `compress`.
+            ValueError: If the signal sheaf is not a lift, as after most uses of `compress`, or
+                `on` is a Laplacian without the induced metrics.
         """
         self._require_lift()
         if isinstance(x, Tensor) and x.ndim == 1:
             return self.filter(x[:, None], h, on)[..., 0]
         s = self.encode(x)
         on = self.representation_sheaf.laplacian() if on is None else on
+        if isinstance(on, Laplacian):
+            self._require_induced(on.sheaf)
         filtered, gain = bands.filter_with_gain(s, h, on)
         return torch.addcmul(self.decode(torch.addcmul(filtered, gain, s, value=-1)), gain, x)
+
+    def _require_induced(self, sheaf: Sheaf) -> None:
+        for part, metric in (self._nodes, sheaf.node_product), (self._edges, sheaf.edge_product):
+            if part.first_not_induced(metric) is not None:
+                raise ValueError(
+                    "on must be a Laplacian of representation_sheaf, but lacks the stalks or "
+                    "metrics that the dictionaries induce. Use rep.representation_sheaf, not the "
+                    "sheaf that was lifted."
+                )
 
     def _require_lift(self) -> None:
         if self._filters_exactly or not can_check_values():

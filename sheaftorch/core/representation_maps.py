@@ -41,22 +41,23 @@ class Embedding:
         if validate and can_check_values():
             _check_independent(gram, kind)
         self.induced = Metric(atoms.cols, gram)
-        self.encoder = gram.map(lambda stack: torch.linalg.inv_ex(stack).inverse) @ weighted
+        # The Gram matrix squares the atoms' condition number; a second pass wins the digits back.
+        rough = gram.map(_inverse) @ weighted
+        self.encoder = (rough @ atoms).map(_inverse) @ rough
 
     def to(self, device: torch.device, dtype: torch.dtype) -> Embedding:
         atoms = self.atoms.to(device, dtype)
         return Embedding(atoms, self.metric.to(atoms.rows, dtype), "", validate=False)
 
-    def check_induces(self, metric: Metric, kind: str) -> None:
-        """Raise if a lift would silently replace `metric` by another."""
-        own, induced = metric.blocks(), self.induced.blocks()
+    def first_not_induced(self, metric: Metric) -> int | None:
+        """The first stalk of coefficients on which `metric` is not the induced one, if any."""
+        if metric is self.induced or not can_check_values():
+            return None
+        if not metric.layout.equals(self.induced.layout):
+            return 0
+        own, induced = metric.blocks(self.atoms.values.dtype), self.induced.blocks()
         gaps = block_norms(own.like(own.values - induced.values)) * _inverse_norms(own)
-        if (at := inputs.first_true(gaps > torch.finfo(gaps.dtype).eps ** 0.5)) is not None:
-            raise ValueError(
-                f"representation_sheaf has a metric on {kind} {at} that its dictionary does not "
-                f"induce. Pass the signal sheaf's as {kind}_metric= (weights carry over as they "
-                "are), or drop it with .with_metrics()."
-            )
+        return inputs.first_true(gaps > torch.finfo(gaps.dtype).eps ** 0.5)
 
     def fields(self, with_metric: bool) -> storage.Fields:
         """What a file holds; the metric only if the sheaf beside it does not have it."""
@@ -81,6 +82,10 @@ class Embedding:
             given = storage.build_metric(fields["metric"], rows)
             metric = inputs.read_metric(given, rows, sheaf.dtype, kind, check=True)
         return Embedding(atoms, metric, kind, validate=True)
+
+
+def _inverse(stack: Tensor) -> Tensor:
+    return torch.linalg.inv_ex(stack).inverse
 
 
 def _check_independent(gram: Blocks, kind: str) -> None:

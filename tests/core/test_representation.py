@@ -336,3 +336,21 @@ def test_damaged_files_are_refused(tmp_path, field, value, message):
     torch.save(content, tmp_path / "damaged.pt")
     with pytest.raises(ValueError, match=message):
         Representation.load(tmp_path / "damaged.pt")
+
+
+@pytest.mark.parametrize("dtype, atoms, error", [(torch.float32, 5, 1e-4), (F64, 9, 1e-9)])
+def test_ill_conditioned_atoms_lose_their_condition_number_only_once(dtype, atoms, error):
+    monomials = torch.vander(torch.linspace(0, 1, 32, dtype=dtype), atoms)
+    small = st.Sheaf.from_graph(PATH, stalk_dim=atoms, dtype=dtype)
+    rep, s = Representation.lift(small, monomials, monomials), torch.randn(3 * atoms, 9).to(dtype)
+    assert (rep.encode(rep.decode(s)) - s).norm() < error * s.norm()
+
+
+def test_the_laplacian_of_the_lifted_argument_serves_only_if_its_metrics_are_induced():
+    small, x = st.Sheaf.from_graph(PATH, stalk_dim=2, dtype=F64), torch.randn(15, dtype=F64)
+    atoms = st.dct_dictionary(5, 2, dtype=F64)
+    rep = Representation.lift(small, atoms, atoms)
+    assert_close(rep.filter(x, P, small.laplacian()), P(x, rep.signal_sheaf.laplacian()))
+    for dictionaries in (2 * atoms, atoms), (atoms, 2 * atoms):
+        with pytest.raises(ValueError, match="metrics that the dictionaries induce"):
+            Representation.lift(small, *dictionaries).filter(x, P, small.laplacian())
