@@ -5,11 +5,15 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ..core import Sheaf
+
 Indices = Tensor | Sequence[int]
 
 
-def check_basis(basis: Tensor, total_dim: int | None = None, *, values: bool = True) -> None:
+def check_basis(basis: Tensor, sheaf: Sheaf | None = None, *, values: bool = True) -> None:
     """Raise unless ``basis`` is a finite ``[D, b]`` matrix in float32 or float64."""
+    if not isinstance(sheaf, Sheaf | None):
+        raise TypeError(f"sheaf must be a Sheaf, found {type(sheaf).__name__}")
     if not isinstance(basis, Tensor) or basis.dtype not in (torch.float32, torch.float64):
         found = basis.dtype if isinstance(basis, Tensor) else type(basis).__name__
         raise TypeError(f"basis must be a float32 or float64 tensor, found {found}")
@@ -18,9 +22,9 @@ def check_basis(basis: Tensor, total_dim: int | None = None, *, values: bool = T
             f"basis must have shape [D, bandwidth], found {list(basis.shape)}; "
             "spectrum.basis(band) gives one"
         )
-    if total_dim is not None and len(basis) != total_dim:
+    if sheaf is not None and len(basis) != sheaf.total_dim:
         raise ValueError(
-            f"basis has {len(basis)} rows but the sheaf has total_dim {total_dim}; "
+            f"basis has {len(basis)} rows but the sheaf has total_dim {sheaf.total_dim}; "
             "decode a basis of a representation sheaf first"
         )
     if values:

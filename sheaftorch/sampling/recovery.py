@@ -96,9 +96,11 @@ def recover(
         raise ValueError(f"{count} samples have a rank under the bandwidth {bandwidth}; {remedy}")
 
     columns = values.unsqueeze(-1) if values.ndim == 1 else values
-    q, r = torch.linalg.qr(rows / noise.unsqueeze(-1))
-    fitted = q.mT @ (columns / noise.unsqueeze(-1))
-    signal = basis @ torch.linalg.solve_triangular(r, fitted, upper=True)
+    # The rank was judged in the basis's precision, so the fit may not run in a lower one.
+    with torch.autocast(basis.device.type, enabled=False):
+        q, r = torch.linalg.qr(rows / noise.unsqueeze(-1))
+        fitted = q.mT @ (columns / noise.unsqueeze(-1))
+        signal = basis @ torch.linalg.solve_triangular(r, fitted, upper=True)
     if values.ndim == 1:
         signal = signal.squeeze(-1)
     if not return_std:

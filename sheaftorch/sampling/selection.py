@@ -71,7 +71,7 @@ def select(
         raise ValueError(f"method must be one of {_METHODS}, found {method!r}")
     if method == "paper" and noise_std is not None:
         raise ValueError('method="paper" takes no account of noise_std; use "a_optimal" or "qr"')
-    check_basis(basis, None if sheaf is None else sheaf.total_dim)
+    check_basis(basis, sheaf)
     rows, tolerance = weighted_rows(basis, noise_std, rtol)
     candidates = allowed_indices(allowed, len(basis), basis.device)
     if allowed is not None:

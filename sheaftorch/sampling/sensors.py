@@ -8,12 +8,7 @@ from ..core import Sheaf
 from .checks import Indices, check_basis
 from .coordinates import node_samples
 from .greedy import covariance_of
-from .selection import (
-    allowed_indices,
-    as_count,
-    require_determined,
-    weighted_rows,
-)
+from .selection import allowed_indices, as_count, require_determined, weighted_rows
 
 # Nodes of one stalk dimension d, and their rows of the basis as [nodes, d, b].
 _Groups = list[tuple[np.ndarray, np.ndarray]]
@@ -54,7 +49,7 @@ def select_nodes(
         >>> len(st.sampling.select_nodes(two_parts.global_sections(), two_parts))
         2
     """
-    check_basis(basis, sheaf.total_dim)
+    check_basis(basis, sheaf)
     rows, _ = weighted_rows(basis, noise_std, rtol)
     plain, tolerance = weighted_rows(basis, None, rtol)
     candidates = allowed_indices(allowed, sheaf.num_nodes, basis.device)

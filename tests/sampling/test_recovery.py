@@ -120,3 +120,10 @@ def test_the_failing_set_of_a_batch_is_named():
 def test_bad_arguments_are_named(values, samples, options, error, message):
     with pytest.raises(error, match=message):
         recover(values, samples, random_basis(10, 3, dtype=torch.float32), **options)
+
+
+def test_autocast_does_not_coarsen_the_fit():
+    basis = random_basis(20, 4, dtype=torch.float32)
+    x, samples = basis @ torch.randn(4, 3), select(basis)
+    with torch.autocast("cpu", torch.bfloat16):
+        assert_close(recover(x[samples], samples, basis), x)

@@ -91,3 +91,8 @@ def test_allowed_nodes_and_refusals():
     with pytest.raises(ValueError, match="the 8 nodes to choose from, found 9"):
         select_nodes(basis, sheaf, 9)
     assert select_nodes(basis[:, :0], sheaf).tolist() == []
+
+
+def test_a_laplacian_is_not_taken_for_its_sheaf():
+    with pytest.raises(TypeError, match="sheaf must be a Sheaf, found Laplacian"):
+        select_nodes(torch.eye(2), stalks([2]).laplacian())
