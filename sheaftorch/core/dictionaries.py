@@ -120,7 +120,7 @@ def pca_dictionaries(
     if not groups:
         return []
     atoms = Blocks.from_groups(groups)
-    return export((atoms if whitening is None else whitening[1] @ atoms).map(_fix_signs))
+    return export((atoms if whitening is None else whitening[1] @ atoms).map(fix_signs))
 
 
 def _read_ranks(rank: int | Sequence[int] | Tensor, nodes: Layout) -> Tensor:
@@ -158,7 +158,10 @@ def _principal_directions(signals: Tensor) -> tuple[Tensor, Tensor]:
     return vectors + turned + (change - vectors @ within) * inverse(powers[:, None, :]), powers
 
 
-def _fix_signs(atoms: Tensor) -> Tensor:
-    if atoms.numel() == 0:
-        return atoms
-    return atoms * atoms.detach().gather(1, atoms.abs().argmax(1, keepdim=True)).sign()
+def fix_signs(vectors: Tensor, axis: int = -2) -> Tensor:
+    """Make positive the first entry along `axis` that is, but for rounding, the largest."""
+    if vectors.numel() == 0:
+        return vectors
+    sizes = vectors.detach().abs()
+    first = (sizes >= 0.999 * sizes.amax(axis, keepdim=True)).byte().argmax(axis, keepdim=True)
+    return vectors * vectors.detach().gather(axis, first).sign()

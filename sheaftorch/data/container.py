@@ -105,7 +105,13 @@ def get_sheaf(data: Data) -> Sheaf:
 
 
 def has_sheaf(data: Data) -> bool:
-    return "sheaf_parts" in check_data(data) and "sheaf_nodes" in data
+    is_stored = "sheaf_parts" in check_data(data) and "sheaf_nodes" in data
+    if not is_stored and "sheaf" in data:
+        raise TypeError(
+            "data.sheaf is an ordinary attribute, which PyG cannot batch, move or cut to a "
+            "subgraph. Use st.data.SheafData(sheaf=...) or st.data.with_sheaf(data, sheaf)."
+        )
+    return is_stored
 
 
 def check_data(data: Any) -> Data:

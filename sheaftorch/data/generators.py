@@ -13,7 +13,7 @@ from ..core import Sheaf
 from ..core.structure import Structure
 from ..core.topology import read_count
 from ..learning.frames import polar_factor
-from ..learning.inputs import read_nodes, with_edge_stalks
+from ..learning.inputs import check_sheaf, read_nodes, with_edge_stalks
 from ..learning.noise import white_noise
 from ..linalg.blocks import Blocks
 from ..linalg.layout import Layout
@@ -74,7 +74,10 @@ def _plant_sections(structure: Structure, maps: Blocks, sections: Tensor) -> Blo
     images = precise @ signed
     gaps = images.like(images.values + images.select(halves ^ 1).values)
     excess = gaps @ Blocks.from_tensor(inverses) @ signed.mT
-    return maps.like((precise.values - excess.values).to(maps.values.dtype))
+    projected = maps.like((precise.values - excess.values).to(maps.values.dtype))
+    # Where no direction is left, rounding remains, which a scale-free kernel would take for maps.
+    has_room = structure.nodes.dims[graph.edge_index].sum(0) > count
+    return projected.scale(has_room.repeat_interleave(2))
 
 
 def connection_sheaf(
@@ -197,6 +200,7 @@ def smooth_signals(
         True
     """
     _check_not_negative(time, "time")
+    check_sheaf(sheaf)
     if sheaf.num_graphs is not None:
         parts = (sheaf[graph] for graph in range(sheaf.num_graphs))
         return torch.cat([smooth_signals(p, count, time=time, generator=generator) for p in parts])

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..core import Sheaf
+from ..core.dictionaries import fix_signs
 from ..core.graph import Graph
 from ..core.inputs import first_true
 from ..core.topology import read_count, simple_graph
@@ -91,12 +92,3 @@ def _add_nearest(x: Tensor, members: Tensor, size: int, batch: Tensor | None) ->
         added.append(nearest.where(distance.isfinite(), nodes))
         distances.scatter_(1, nearest, torch.inf)
     return torch.cat([members, *added], 1)
-
-
-def fix_signs(vectors: Tensor, axis: int) -> Tensor:
-    """Make positive the first entry along `axis` that is, but for rounding, the largest."""
-    if vectors.numel() == 0:
-        return vectors
-    sizes = vectors.abs()
-    first = (sizes >= 0.999 * sizes.amax(axis, keepdim=True)).byte().argmax(axis, keepdim=True)
-    return vectors * vectors.gather(axis, first).sign()

@@ -11,11 +11,12 @@ from torch_geometric.transforms import BaseTransform
 from torch_geometric.transforms.add_positional_encoding import add_node_attr
 
 from ..core import Laplacian, Sheaf
+from ..core.dictionaries import fix_signs
 from ..core.laplacian import check_normalization
 from ..core.topology import read_count
 from ..spectral import spectrum
 from .container import check_data, get_sheaf, has_sheaf, with_sheaf
-from .tangent import fix_signs, tangent_sheaf
+from .tangent import tangent_sheaf
 
 
 class AddConnectionSheaf(BaseTransform):

@@ -124,3 +124,9 @@ def test_a_generator_repeats_the_draw_and_spares_the_global_state():
 def test_bad_input(edge_index, call, message):
     with pytest.raises(ValueError, match=message):
         call(edge_index)
+
+
+def test_planting_more_sections_than_an_edge_can_hold_leaves_exact_zeros():
+    ring = st.data.random_sheaf([[0, 1, 2, 0], [1, 2, 3, 3]], 1, num_sections=2)
+    assert not ring.maps.any()
+    assert ring.global_sections().shape == (4, 4)

@@ -116,3 +116,11 @@ def test_repr_shows_every_setting():
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_sheaf_in_a_plain_data_is_not_passed_over():
+    sheaf = st.data.mobius_sheaf(4)
+    data = Data(sheaf=sheaf, edge_index=sheaf.edge_index, num_nodes=4)
+    with pytest.raises(TypeError, match="SheafData"):
+        AddHeatKernelPE()(data)
+    assert AddHeatKernelPE([99.0])(st.data.with_sheaf(data, sheaf)).heat_kernel_pe.max() < 1e-6
