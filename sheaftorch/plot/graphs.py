@@ -80,7 +80,11 @@ def samples(samples: Any, sheaf: Sheaf, *, pos: Any = None, ax: Axes | None = No
         >>> ax = st.plot.samples([0, 4], st.data.mobius_sheaf(9))
     """
     points, dims = _positions(sheaf, pos), to_numpy(sheaf.node_stalk_dims)
-    counts = np.bincount(to_numpy(to_coordinates(samples, sheaf)[0]), minlength=len(dims))
+    nodes, places = to_coordinates(samples, sheaf)
+    if nodes.ndim != 1:
+        raise ValueError(f"samples must be one set [S], but has shape {list(nodes.shape)}.")
+    distinct = np.unique([to_numpy(nodes), to_numpy(places)], axis=1)
+    counts = np.bincount(distinct[0], minlength=len(dims))
     areas, chosen = _areas(dims, dims), counts > 0
     ax = axes(ax)
     _draw_edges(ax, sheaf, points)

@@ -154,3 +154,10 @@ def test_a_missing_extra_says_what_to_install(monkeypatch):
     monkeypatch.delitem(sys.modules, "sheaftorch.plot")
     with pytest.raises(ImportError, match=r"\[plot\]"):
         importlib.import_module("sheaftorch.plot")
+
+
+def test_a_repeated_sample_counts_once_and_sets_are_drawn_singly():
+    sheaf = st.Sheaf.from_graph([[0], [1]], stalk_dim=2)
+    assert [text.get_text() for text in st.plot.samples([0, 0], sheaf).texts] == ["1/2"]
+    with pytest.raises(ValueError, match="one set"):
+        st.plot.samples([[0, 1], [2, 3]], sheaf)
