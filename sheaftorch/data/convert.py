@@ -28,7 +28,7 @@ def to_networkx(sheaf: Sheaf) -> networkx.MultiDiGraph:
 
     Example:
         >>> graph = st.data.to_networkx(Sheaf.from_graph([[0], [1]], [2.0]))
-        >>> graph.nodes[0], graph.edges[0, 1, 0]["weight"]
+        >>> graph.nodes[0], graph.size(weight="weight")
         ({'stalk_dim': 1}, 2.0)
     """
     graph = require("networkx", extra="networkx").MultiDiGraph()
