@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .. import kernels
 from ..kernels.fusion import fuse
+from ..kernels.memory import check_fits
 from ..kernels.small import LARGEST_FUSED_BLOCK
 from ..linalg.blocks import Blocks
 from ..linalg.metric import Metric
@@ -72,6 +73,13 @@ def assemble(
     A piece of a larger sheaf lacks edges of its outermost nodes. `share` replaces those nodes'
     normalising blocks, flat among all nodes', by the ones that their own pieces found.
     """
+    check_fits(
+        structure.laplacian.pattern.num_values
+        * _working_dtype(maps.values, normalization, shift).itemsize,
+        maps.values.device,
+        "The blocks of this Laplacian",
+        "Use smaller stalks, a Representation, or st.distributed.",
+    )
     if share is None and is_fusable(structure, node_metric, edge_metric, normalization, shift):
 
         def twin(values: Tensor) -> Tensor:

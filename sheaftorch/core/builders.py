@@ -1,4 +1,4 @@
-"""The index work behind the other ways to build a sheaf, and to take one apart."""
+"""The other ways to build a sheaf, and to take one apart, short of making the `Sheaf` itself."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,34 +9,72 @@ from torch import Tensor
 from ..kernels.tracing import can_check_values, index_work, unwrap
 from ..linalg.blocks import Blocks
 from ..linalg.layout import Layout
+from ..linalg.metric import Metric
 from .graph import Graph, SimpleGraph
-from .inputs import first_true, name_edge, read_floats
+from .inputs import check_entries_fit, first_true, name_edge, ndim, read_floats, read_matrices
 from .structure import Structure
-from .topology import read_graph, read_index
+from .topology import Topology, read_count, read_graph, read_index
+
+Parts = tuple[Structure, Blocks, Metric, Metric]
+"""A sheaf's structure, maps, node metric and edge metric."""
+
+
+def read_edges(edge_index: Any, num_nodes: int | None, stalk_dims: Any, batch: Any) -> Graph:
+    """The edges as given. A list of stalk dimensions tells the number of nodes too."""
+    if isinstance(edge_index, Graph):
+        return edge_index
+    if num_nodes is None and not isinstance(edge_index, Topology) and ndim(stalk_dims) == 1:
+        num_nodes = len(stalk_dims)
+    return read_graph(edge_index, num_nodes, batch)
+
+
+def pair_half_edges(given: Graph, maps: Any) -> tuple[SimpleGraph, Blocks]:
+    """The simple graph of doubled edges, and the maps in the order of its half-edges."""
+    blocks = read_matrices(maps, "maps", None if isinstance(maps, Tensor) else given.device)
+    if blocks.count != given.num_edges:
+        raise ValueError(
+            f"maps has {blocks.count} matrices, but edge_index has {given.num_edges} columns."
+        )
+    if not given.is_doubled:
+        _explain_not_doubled(given)
+    return given.simple, blocks.select(given.column_of_half.to(blocks.values.device))
 
 
 @index_work
-def pair_half_edges(given: Graph) -> tuple[SimpleGraph, Tensor]:
-    """The simple graph of doubled edges, and the column that holds each of its half-edges."""
+def _explain_not_doubled(given: Graph) -> None:
     source, target = given.edge_index
     if (column := first_true(source == target)) is not None:
         raise ValueError(
             f"from_half_edges takes no self-loops, but {name_edge(given, column)} is one. Remove "
             "it, or use Sheaf(...)."
         )
-    graph = SimpleGraph(given)
-    half = 2 * graph.merged + (source > target)
-    counts = half.bincount(minlength=2 * graph.num_edges)
+    half = given.half_of_column
+    counts = half.bincount(minlength=2 * given.simple.num_edges)
     for fault, found in ("is repeated", counts[half] > 1), ("has no reverse", counts[half ^ 1] < 1):
         if (column := first_true(found)) is not None:
             raise ValueError(
                 f"{name_edge(given, column)} {fault}. from_half_edges needs each edge exactly "
                 "once in each direction."
             )
-    return graph, half.argsort()
 
 
-def merge_weights(graph: SimpleGraph, weights: Tensor) -> Tensor:
+def identity_parts(
+    graph: SimpleGraph, edge_weight: Any, stalk_dim: int, dtype: torch.dtype | None
+) -> Parts:
+    """Identity maps, with the weights as the edge metric."""
+    if dtype is not None and not (isinstance(dtype, torch.dtype) and dtype.is_floating_point):
+        raise TypeError(f"dtype must be a floating-point torch.dtype, but is {dtype!r}.")
+    dim, weights = read_count(stalk_dim, "stalk_dim"), None
+    if edge_weight is not None:
+        weights = read_floats([edge_weight], "edge_weight", graph.device, dtype)[0]
+        weights, dtype = _merge_weights(graph, weights), weights.dtype
+    dtype, structure = dtype or torch.get_default_dtype(), Structure.uniform(graph, dim, dim)
+    check_entries_fit(max(2 * graph.num_edges, 1) * dim**2, dtype, graph.device, "The maps")
+    maps = Blocks.identity(structure.map_shapes, dtype)
+    return structure, maps, Metric(structure.nodes), Metric(structure.edges, weights)
+
+
+def _merge_weights(graph: SimpleGraph, weights: Tensor) -> Tensor:
     """One weight per edge, from those of the columns merged into it, which must agree."""
     if weights.ndim != 1:
         raise ValueError(f"edge_weight must have shape [E], but has {list(weights.shape)}.")
@@ -79,11 +117,24 @@ def join_groups(groups: Sequence[Any]) -> tuple[Tensor, Blocks]:
             stacks.append((halves + end, maps.expand(count, -1, -1)))
         start += count
     stacks = [stack for stack in stacks if len(stack[0])] or stacks[:1]
+    check_entries_fit(sum(maps.numel() for _, maps in stacks), sides[0].dtype, device, "The maps")
     return torch.cat([pairs.to(device) for pairs in edges], 1), Blocks.from_groups(stacks)
 
 
+def join_parts(members: Sequence[Parts]) -> Parts:
+    """Several sheaves of one dtype and device as one batch."""
+    structures, maps, nodes, edges = zip(*members, strict=True)
+    structure, values = _join_structures(structures), torch.cat([own.values for own in maps])
+    return (
+        structure,
+        Blocks(values, structure.map_shapes),
+        Metric.concatenate(nodes, structure.nodes, values.dtype),
+        Metric.concatenate(edges, structure.edges, values.dtype),
+    )
+
+
 @index_work
-def join_structures(structures: Sequence[Structure]) -> Structure:
+def _join_structures(structures: Sequence[Structure]) -> Structure:
     """The disjoint union, as a batch. A member that is a batch keeps its graphs."""
     edges, batches, num_nodes, num_graphs = [], [], 0, 0
     for graph in (structure.graph for structure in structures):
@@ -118,9 +169,23 @@ def read_nodes(nodes: Any, graph: Graph) -> Tensor:
     return nodes
 
 
+def induce(parts: Parts, nodes: Tensor, keep_batch: bool) -> Parts:
+    """The sheaf on `nodes`, renumbered in their order."""
+    whole, maps, node_metric, edge_metric = parts
+    structure, edges = _induce_structure(whole, nodes, keep_batch)
+    return (
+        structure,
+        maps.select(torch.stack([2 * edges, 2 * edges + 1], 1).view(-1)),
+        node_metric.select(nodes, structure.nodes),
+        edge_metric.select(edges, structure.edges),
+    )
+
+
 @index_work
-def induce(structure: Structure, nodes: Tensor, keep_batch: bool) -> tuple[Structure, Tensor]:
-    """The structure on `nodes`, renumbered in their order, and the edges that remain."""
+def _induce_structure(
+    structure: Structure, nodes: Tensor, keep_batch: bool
+) -> tuple[Structure, Tensor]:
+    """The structure on `nodes`, and the edges that remain."""
     graph = structure.graph
     labels = nodes.new_full((graph.num_nodes,), -1)
     labels[nodes] = torch.arange(len(nodes), device=graph.device)

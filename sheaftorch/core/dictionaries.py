@@ -35,7 +35,7 @@ def dct_dictionary(
         dtype: Of the result, `[dim, num_atoms]`.
         device: Of the result.
 
-    Example:
+    Examples:
         >>> st.dct_dictionary(2)
         tensor([[ 0.7071,  0.7071],
                 [ 0.7071, -0.7071]])
@@ -76,7 +76,7 @@ def pca_dictionaries(
     Returns:
         `[N, d, c]` if all have one shape, else `N` matrices.
 
-    Example:
+    Examples:
         >>> x = torch.tensor([[3.0, -3.0], [4.0, -4.0], [1.0, 2.0]])
         >>> st.pca_dictionaries(x, [2, 1], variance=0.9)
         [tensor([[0.6000], [0.8000]]), tensor([[1.]])]

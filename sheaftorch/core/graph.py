@@ -64,7 +64,7 @@ class Graph:
         check_fits(
             48 * (self.num_nodes + 2 * self.num_edges),
             self.device,
-            f"The index of a graph with {self.num_nodes:,} nodes",
+            "The index of this graph",
             "Number the nodes from 0 without gaps, or use st.distributed.",
         )
         nodes = torch.arange(self.num_nodes, device=self.device)
@@ -87,6 +87,27 @@ class Graph:
         pairs = (half, half), (half, half ^ 1), (diagonal, self.slot_of_half)
         left, right, slot = (torch.stack(pair, 1).view(-1) for pair in pairs)
         return left, right, slot
+
+    @cached_index
+    def simple(self) -> SimpleGraph:
+        return SimpleGraph(self)
+
+    @property
+    def half_of_column(self) -> Tensor:
+        """Which half-edge of `simple` each column is, in a graph without self-loops."""
+        return 2 * self.simple.merged + (self.edge_index[0] > self.edge_index[1])
+
+    @cached_index
+    def is_doubled(self) -> bool:
+        """Whether the columns are the half-edges of `simple`, each exactly once."""
+        if self.num_edges != 2 * self.simple.num_edges or len(self.simple.merged) != self.num_edges:
+            return False
+        return bool((self.half_of_column.bincount() == 1).all())
+
+    @cached_index
+    def column_of_half(self) -> Tensor:
+        """The inverse of `half_of_column`, if `is_doubled`."""
+        return self.half_of_column.argsort()
 
     @index_work
     def to(self, device: torch.device) -> Graph:

@@ -19,18 +19,34 @@ from .structure import Structure
 from .topology import read_count, read_index
 
 
+def _holds_tensors(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(_holds_tensors, value))
+    return isinstance(value, Tensor)
+
+
 def read_floats(
     values: Sequence[Any],
     name: str,
     device: torch.device | None = None,
     dtype: torch.dtype | None = None,
+    *,
+    fallback: torch.dtype | None = None,
 ) -> list[Tensor]:
     """Tensors, arrays and nested lists as tensors of one floating dtype, on one device.
 
-    By default these follow the tensors and arrays; lists and integers adapt to them.
+    By default these follow the tensors and arrays; lists and integers adapt to them, or if
+    there are none, take `fallback` or torch's default.
     """
     tensors, dtypes = [], set()
     for value in values:
+        if not isinstance(value, Tensor) and _holds_tensors(value):
+            items = read_floats(value, name, device, dtype, fallback=fallback)
+            if any(item.shape != items[0].shape for item in items):
+                raise TypeError(
+                    f"{name} must hold arrays of numbers, but its items' shapes differ."
+                )
+            value = torch.stack(items)  # NumPy would lose their dtype and gradients
         if isinstance(value, Tensor):
             tensor, device = value, device or value.device
         else:
@@ -43,8 +59,14 @@ def read_floats(
         if tensor.is_floating_point() and isinstance(value, Tensor | np.ndarray):
             dtypes.add(tensor.dtype)
         tensors.append(tensor)
-    dtype = dtype or (reduce(torch.promote_types, dtypes) if dtypes else torch.get_default_dtype())
-    return [tensor.to(device, dtype) for tensor in tensors]
+    if dtype is None:
+        dtype = reduce(torch.promote_types, dtypes) if dtypes else fallback
+    return [tensor.to(device, dtype or torch.get_default_dtype()) for tensor in tensors]
+
+
+def check_entries_fit(count: int, dtype: torch.dtype, device: torch.device, name: str) -> None:
+    """Refuse maps or metrics of `count` numbers, which a view or a stalk size implies cheaply."""
+    check_fits(count * dtype.itemsize, device, name, "Use smaller stalks, or a Representation.")
 
 
 def ndim(value: Any) -> int:
@@ -56,11 +78,16 @@ def is_array(value: Any) -> bool:
 
 
 def read_matrices(
-    matrices: Any, name: str, device: torch.device | None = None, dtype: torch.dtype | None = None
+    matrices: Any,
+    name: str,
+    device: torch.device | None = None,
+    dtype: torch.dtype | None = None,
+    *,
+    fallback: torch.dtype | None = None,
 ) -> Blocks:
     """A copy of `[n, rows, cols]`, or of `n` matrices of any shapes."""
     if not is_array(matrices) and len(matrices) > 0:
-        tensors = read_floats(list(matrices), name, device, dtype)
+        tensors = read_floats(list(matrices), name, device, dtype, fallback=fallback)
         for position, matrix in enumerate(tensors):
             if matrix.ndim != 2:
                 raise ValueError(
@@ -68,17 +95,15 @@ def read_matrices(
                     f"{list(matrix.shape)}."
                 )
         return Blocks.from_list(tensors)
-    stack = read_floats([matrices], name, device, dtype)[0]
+    stack = read_floats([matrices], name, device, dtype, fallback=fallback)[0]
     stack = stack.view(0, 0, 0) if stack.shape == (0,) else stack
     if stack.ndim != 3:
         raise ValueError(f"{name} must be [n, rows, cols] or n matrices, not {list(stack.shape)}.")
-    if stack.numel() > 1 << 28:
-        remedy = "Use smaller stalks, or a Representation."
-        check_fits(stack.numel() * stack.element_size(), stack.device, name, remedy)
+    check_entries_fit(stack.numel(), stack.dtype, stack.device, name)
     return Blocks.from_tensor(stack.clone(memory_format=torch.contiguous_format))
 
 
-def read_maps(maps: Any, num_edges: int) -> Blocks:
+def read_maps(maps: Any, num_edges: int, fallback: torch.dtype | None = None) -> Blocks:
     """`[E, 2, d_e, d_v]`, or `E` pairs, as one matrix per half-edge."""
     if not hasattr(maps, "__len__"):
         raise TypeError(f"maps must be a tensor or a sequence of pairs, not {type(maps).__name__}.")
@@ -92,11 +117,14 @@ def read_maps(maps: Any, num_edges: int) -> Blocks:
             f"maps has {len(maps)} pairs, but edge_index has {num_edges} edges. Give one pair each."
         )
     if is_array(maps):
-        return read_matrices(maps.reshape(2 * num_edges, *maps.shape[2:]), "maps")
+        stack = read_floats([maps], "maps", fallback=fallback)[0]
+        check_entries_fit(stack.numel(), stack.dtype, stack.device, "maps")
+        return Blocks.from_tensor(stack.clone(memory_format=torch.contiguous_format).flatten(0, 1))
     for edge, pair in enumerate(maps):
         if not hasattr(pair, "__len__") or len(pair) != 2:
             raise ValueError(f"maps must hold pairs (F_i, F_j), but that of edge {edge} is none.")
-    return read_matrices([matrix for pair in maps for matrix in pair], "maps (two per edge)")
+    halves = [matrix for pair in maps for matrix in pair]
+    return read_matrices(halves, "maps (two per edge)", fallback=fallback)
 
 
 def name_edge(graph: Graph, edge: int) -> str:
@@ -201,8 +229,6 @@ def read_metric(metric: Any, layout: Layout, dtype: torch.dtype, kind: str, chec
     if ndim(metric[0]) > 0:
         given = read_matrices(metric, name, layout.device, dtype)
         return _read_metric_matrices(given, layout, kind, check)
-    if isinstance(metric[0], Tensor) and not is_array(metric):
-        metric = torch.stack(list(metric))
     weights = read_floats([metric], name, layout.device, dtype)[0]
     if check and (at := first_true(~((weights > 0) & weights.isfinite()))) is not None:
         raise ValueError(

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
+import torch
 from torch import Tensor
 
 from .. import kernels
+from ..kernels.fusion import can_fuse
 from ..linalg.blocks import Blocks
 from ..linalg.operator import Operator
 from ..linalg.sparse import BlockSparse
@@ -18,6 +21,14 @@ if TYPE_CHECKING:
     import scipy.sparse
 
     from .sheaf import Sheaf
+
+_PIECE = 64  # columns
+_CACHE_BYTES = 4 << 20
+
+
+def _outgrows_cache(x: Tensor) -> bool:
+    """Whether a CPU filters `[D, C]` faster piece by piece, each through all degrees in turn."""
+    return can_fuse(x) and x.is_cpu and x.shape[1] > 2 * _PIECE and x.nbytes > _CACHE_BYTES
 
 
 def check_normalization(normalization: Any, degree_shift: Any) -> None:
@@ -39,7 +50,7 @@ class Laplacian(Operator):
         normalization: `None`, `"sym"` or `"rw"`.
         degree_shift: What was added to the degree blocks before normalising.
 
-    Example:
+    Examples:
         >>> L = Sheaf.from_graph(torch.tensor([[0, 1], [1, 2]])).laplacian()
         >>> L @ torch.tensor([0.0, 1.0, 3.0])
         tensor([-1., -1.,  2.])
@@ -50,15 +61,11 @@ class Laplacian(Operator):
     ) -> None:
         check_normalization(normalization, degree_shift)
         structure = sheaf.structure
-        self.sheaf, self.normalization, self.degree_shift = (
-            sheaf,
-            normalization,
-            float(degree_shift),
-        )
+        self.sheaf, self.normalization = sheaf, normalization
+        self.degree_shift = float(degree_shift)
         self.dim, self.dtype, self.device = sheaf.total_dim, sheaf.dtype, sheaf.device
-        self.num_graphs, self.row_graph = sheaf.num_graphs, structure.row_graph
         self.spectral_bound = None if normalization is None else 2.0
-        sparsity = structure.laplacian  # first, as it refuses sizes that cannot fit
+        # Before anything else is allocated, as it refuses sizes that cannot fit.
         values, self.whitening = assemble(
             structure,
             sheaf.map_blocks,
@@ -67,7 +74,8 @@ class Laplacian(Operator):
             normalization,
             self.degree_shift,
         )
-        self.symmetric = BlockSparse(sparsity, values, symmetric=True)
+        self.symmetric = BlockSparse(structure.laplacian, values, symmetric=True)
+        self.num_graphs, self.row_graph = sheaf.num_graphs, structure.row_graph
 
     def step(
         self,
@@ -82,8 +90,11 @@ class Laplacian(Operator):
     def whitened_series(
         self, x: Tensor, coefficients: Tensor, recurrence: kernels.Recurrence
     ) -> Tensor:
-        matrix = self.symmetric
-        return kernels.series(matrix.pattern, matrix.values, x, coefficients, recurrence)
+        series = partial(kernels.series, self.symmetric.pattern, self.symmetric.values)
+        if len(recurrence) < 2 or not _outgrows_cache(x):
+            return series(x, coefficients, recurrence)
+        pieces = zip(x.split(_PIECE, 1), coefficients.split(_PIECE, 1), strict=True)
+        return torch.cat([series(*piece, recurrence) for piece in pieces], 1)
 
     def diagonal_blocks(self) -> Blocks:
         structure = self.sheaf.structure

@@ -35,7 +35,7 @@ class Representation:
     Attributes:
         representation_sheaf: $J$.
 
-    Example:
+    Examples:
         >>> path = Sheaf.from_graph([[0, 1], [1, 2]], stalk_dim=2)
         >>> smooth = st.dct_dictionary(64, 2)
         >>> rep = st.Representation.lift(path, smooth, smooth)

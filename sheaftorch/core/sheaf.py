@@ -21,7 +21,7 @@ from .assembly import coboundary_blocks
 from .graph import Graph
 from .laplacian import Laplacian
 from .structure import Structure
-from .topology import Topology, read_count, read_graph, simple_graph
+from .topology import simple_graph
 
 
 class Sheaf:
@@ -45,7 +45,7 @@ class Sheaf:
         validate: Check that maps are finite and metrics symmetric positive definite. Shapes and
             indices are always checked.
 
-    Example:
+    Examples:
         >>> plane_to_line = ([[1.0, 1.0]], [[2.0]])
         >>> sheaf = Sheaf([[0], [1]], [plane_to_line])
         >>> sheaf
@@ -71,7 +71,7 @@ class Sheaf:
         batch: Any = None,
         validate: bool = True,
     ) -> None:
-        graph = _read_graph(edge_index, num_nodes, node_stalk_dims, batch)
+        graph = builders.read_edges(edge_index, num_nodes, node_stalk_dims, batch)
         blocks = maps if isinstance(maps, Blocks) else inputs.read_maps(maps, graph.num_edges)
         if isinstance(maps, Tensor | Blocks) or not blocks.values.is_cpu:
             graph = graph.to(blocks.values.device)
@@ -105,10 +105,8 @@ class Sheaf:
     ) -> Sheaf:
         """For the library's own use: wrap parts that are known to fit, with no check or copy."""
         sheaf = object.__new__(Sheaf)
-        nodes, edges = (
-            node_product or Metric(structure.nodes),
-            edge_product or Metric(structure.edges),
-        )
+        nodes = node_product or Metric(structure.nodes)
+        edges = edge_product or Metric(structure.edges)
         sheaf._hold(structure, maps, nodes, edges)
         return sheaf
 
@@ -141,16 +139,8 @@ class Sheaf:
             **options: As for `Sheaf`.
         """
         num_nodes, batch = options.pop("num_nodes", None), options.pop("batch", None)
-        given = _read_graph(edge_index, num_nodes, options.get("node_stalk_dims"), batch)
-        blocks = inputs.read_matrices(
-            maps, "maps", None if isinstance(maps, Tensor) else given.device
-        )
-        if blocks.count != given.num_edges:
-            raise ValueError(
-                f"maps has {blocks.count} matrices, but edge_index has {given.num_edges} columns."
-            )
-        graph, columns = builders.pair_half_edges(given)
-        return Sheaf(graph, blocks.select(columns.to(blocks.values.device)), **options)
+        given = builders.read_edges(edge_index, num_nodes, options.get("node_stalk_dims"), batch)
+        return Sheaf(*builders.pair_half_edges(given, maps), **options)
 
     @staticmethod
     def from_groups(groups: Sequence[tuple[Any, Any, Any]], **options: Any) -> Sheaf:
@@ -185,16 +175,8 @@ class Sheaf:
             batch: Each node's graph `[N]`, sorted.
             dtype: By default that of the weights.
         """
-        if dtype is not None and not dtype.is_floating_point:
-            raise TypeError(f"dtype must be a floating-point type, but is {dtype}.")
         graph = simple_graph(edge_index, num_nodes, batch)
-        structure = Structure.uniform(graph, *[read_count(stalk_dim, "stalk_dim")] * 2)
-        weights = None
-        if edge_weight is not None:
-            weights = inputs.read_floats([edge_weight], "edge_weight", graph.device, dtype)[0]
-            weights, dtype = builders.merge_weights(graph, weights), weights.dtype
-        maps = Blocks.identity(structure.map_shapes, dtype or torch.get_default_dtype())
-        return Sheaf.from_blocks(structure, maps, None, Metric(structure.edges, weights))
+        return Sheaf.from_blocks(*builders.identity_parts(graph, edge_weight, stalk_dim, dtype))
 
     @staticmethod
     def from_list(sheaves: Sequence[Sheaf]) -> Sheaf:
@@ -210,16 +192,11 @@ class Sheaf:
                     f"Sheaf {position} is {sheaf.dtype} on {sheaf.device}, but sheaf 0 is "
                     f"{sheaves[0].dtype} on {sheaves[0].device}. Convert them with .to(...)."
                 )
-        structure, dtype = (
-            builders.join_structures([s.structure for s in sheaves]),
-            sheaves[0].dtype,
-        )
-        return Sheaf.from_blocks(
-            structure,
-            Blocks(torch.cat([s.map_blocks.values for s in sheaves]), structure.map_shapes),
-            Metric.concatenate([s.node_product for s in sheaves], structure.nodes, dtype),
-            Metric.concatenate([s.edge_product for s in sheaves], structure.edges, dtype),
-        )
+        return Sheaf.from_blocks(*builders.join_parts([sheaf._parts for sheaf in sheaves]))
+
+    @property
+    def _parts(self) -> builders.Parts:
+        return self.structure, self.map_blocks, self.node_product, self.edge_product
 
     @property
     def num_nodes(self) -> int:
@@ -239,7 +216,7 @@ class Sheaf:
         """`D`, the length of a signal."""
         return self.structure.nodes.total
 
-    # Indices are handed out as copies: kernels trust the originals.
+    # Tensors are handed out as copies: the sheaf is immutable, and kernels trust its indices.
     @property
     def edge_index(self) -> Tensor:
         return self.structure.graph.edge_index.clone()
@@ -270,10 +247,10 @@ class Sheaf:
 
     @property
     def maps(self) -> Tensor | list[tuple[Tensor, Tensor]]:
-        """`[E, 2, d_e, d_v]` if all maps have one shape, else `E` pairs."""
-        if self.map_blocks.shapes.uniform is not None:
-            return self.map_blocks.tensor().unflatten(0, (self.num_edges, 2))
-        halves = self.map_blocks.unbind()
+        """A differentiable copy: `[E, 2, d_e, d_v]` if all maps have one shape, else `E` pairs."""
+        halves = self.map_blocks.export()
+        if isinstance(halves, Tensor):
+            return halves.unflatten(0, (self.num_edges, 2))
         return list(zip(halves[::2], halves[1::2], strict=True))
 
     @property
@@ -296,7 +273,7 @@ class Sheaf:
 
     def with_maps(self, maps: Any, *, validate: bool = True) -> Sheaf:
         """The same graph, stalks and metrics with other maps. No index work is repeated."""
-        blocks = inputs.read_maps(maps, self.num_edges)
+        blocks = inputs.read_maps(maps, self.num_edges, fallback=self.dtype)
         if not isinstance(maps, Tensor):
             blocks = blocks.to(self.device)
         structure = self.structure.to(blocks.values.device)
@@ -349,13 +326,7 @@ class Sheaf:
         return self._induce(unwrap((batch == graph % count).nonzero().view(-1)), keep_batch=False)
 
     def _induce(self, nodes: Tensor, keep_batch: bool) -> Sheaf:
-        structure, edges = builders.induce(self.structure, nodes, keep_batch)
-        return Sheaf.from_blocks(
-            structure,
-            self.map_blocks.select(torch.stack([2 * edges, 2 * edges + 1], 1).view(-1)),
-            self.node_product.select(nodes, structure.nodes),
-            self.edge_product.select(edges, structure.edges),
-        )
+        return Sheaf.from_blocks(*builders.induce(self._parts, nodes, keep_batch))
 
     def _signal(self, x: Tensor, name: str = "x", layout: Layout | None = None) -> Tensor:
         dim = (layout or self.structure.nodes).total
@@ -414,7 +385,7 @@ class Sheaf:
             per_edge: Return the terms, `[..., E, C]`, rather than their sum `[..., C]`, which in
                 a batch is led by a graph axis.
 
-        Example:
+        Examples:
             >>> star = Sheaf.from_graph([[0, 0], [1, 2]], [1.0, 10.0])
             >>> star.total_variation(torch.tensor([0.0, 2.0, 1.0]), per_edge=True)
             tensor([ 4., 10.])
@@ -479,11 +450,3 @@ class Sheaf:
             "device": None if self.device.type == "cpu" else self.device,
         }
         return f"Sheaf({', '.join(f'{k}={v}' for k, v in facts.items() if v is not None)})"
-
-
-def _read_graph(edge_index: Any, num_nodes: int | None, stalk_dims: Any, batch: Any) -> Graph:
-    if isinstance(edge_index, Graph):
-        return edge_index
-    if num_nodes is None and not isinstance(edge_index, Topology) and inputs.ndim(stalk_dims) == 1:
-        num_nodes = len(stalk_dims)
-    return read_graph(edge_index, num_nodes, batch)

@@ -73,7 +73,7 @@ def read(path: str | PathLike[str], kind: str, build: Callable[[Fields], T]) -> 
         try:
             _check_archive(file)
             with warnings.catch_warnings(action="ignore"):
-                content = torch.load(file, map_location="cpu", weights_only=True)
+                content = torch.load(file, map_location="cpu", weights_only=True, mmap=False)
         except Exception as error:
             raise ValueError(
                 f"{path} is not a sheaftorch file, or is truncated or damaged "

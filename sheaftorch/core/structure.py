@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from ..kernels import Contraction
-from ..kernels.memory import check_fits
 from ..kernels.tracing import cached_index
 from ..linalg.layout import Layout
 from ..linalg.shapes import Shapes, plan_products
@@ -59,14 +58,7 @@ class Structure:
     @cached_index
     def laplacian(self) -> Sparsity:
         row_ptr, row, col, _ = self.graph.incidence
-        sparsity = Sparsity(row_ptr, row, col, self.nodes, self.nodes)
-        check_fits(
-            4 * sparsity.pattern.num_values,
-            self.graph.device,
-            "The blocks of this Laplacian",
-            "Use smaller stalks, a Representation, or st.distributed.",
-        )
-        return sparsity
+        return Sparsity(row_ptr, row, col, self.nodes, self.nodes)
 
     @cached_index
     def diagonal_entries(self) -> Tensor:

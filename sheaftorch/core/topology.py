@@ -26,16 +26,16 @@ class Topology:
         num_nodes: By default the length of `batch`, or else one more than the largest index.
         batch: Each node's graph `[N]`, sorted, as PyG's `DataLoader` gives it.
 
-    Example:
+    Examples:
         >>> st.Topology(torch.tensor([[0, 1], [1, 0]]), num_nodes=3)
         Topology(num_nodes=3, num_edges=2)
     """
 
     def __init__(self, edge_index: Any, num_nodes: int | None = None, *, batch: Any = None) -> None:
         self._given = read_graph(edge_index, num_nodes, batch)
-        self._simple = SimpleGraph(self._given)
-        # Done now, so that a compiled layer finds it ready.
-        _ = self._simple.incidence
+        self._simple = self._given.simple
+        # Done now, so that compiled code finds it ready.
+        _ = self._simple.incidence, self._given.is_doubled
 
     @property
     def edge_index(self) -> Tensor:
@@ -89,19 +89,25 @@ class Topology:
         return f"Topology(num_nodes={self.num_nodes}, num_edges={self.num_edges}{graphs})"
 
 
+def _plain_tensor(index: Tensor) -> Tensor:
+    """Without the wrappers of PyG's `EdgeIndex` and `Index`, or of `torch.func`."""
+    return unwrap(index.as_tensor() if hasattr(index, "as_tensor") else index)
+
+
 def read_index(index: Any, name: str, device: torch.device | None = None) -> Tensor:
     """A private int64 copy of integers given as a tensor, an array or a list."""
     if isinstance(index, Tensor):
         if index.layout != torch.strided:
             raise TypeError(f"{name} must be a dense tensor of indices, not {index.layout}.")
-        # PyG's EdgeIndex and Index wrap a plain tensor.
-        index = unwrap(index.as_tensor() if hasattr(index, "as_tensor") else index)
+        index = _plain_tensor(index)
     else:
         array = np.array(index)
         if array.dtype.kind not in "iufb":
             raise TypeError(f"{name} must hold integers, but is a {type(index).__name__}.")
         index = torch.from_numpy(array)
-    if index.numel() and (index.is_floating_point() or index.dtype == torch.bool):
+    if index.numel() and (
+        index.is_floating_point() or index.is_complex() or index.dtype == torch.bool
+    ):
         raise TypeError(f"{name} must hold integers, but is {index.dtype}. Use .long().")
     return index.to(device, torch.int64, copy=True, memory_format=torch.contiguous_format)
 
@@ -184,11 +190,11 @@ def _same_index(given: Any, kept: Tensor | None) -> bool:
     if given is None or kept is None:
         return given is kept
     return (
-        type(given) is Tensor
+        isinstance(given, Tensor)
         and given.layout == torch.strided
         and given.dtype in (torch.int64, torch.int32)
         and given.device == kept.device
-        and torch.equal(unwrap(given), kept)
+        and torch.equal(_plain_tensor(given), kept)
     )
 
 

@@ -4,13 +4,16 @@ import ctypes
 import os
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
+from pathlib import Path
 
 import torch
 from torch import Tensor
 
 _HUGE_PAGE = 2 << 20
 _MADV_HUGEPAGE = 14
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 @cache
@@ -42,14 +45,26 @@ def contiguous(tensor: Tensor) -> Tensor:
     return allocate(tensor, 1, *tensor.shape).copy_(tensor).squeeze(0)
 
 
+def _host_memory() -> int:
+    """The machine's memory, or its container's share of it."""
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    for path in _CONTAINER_LIMITS:
+        with suppress(OSError, ValueError):  # no such file, or "max"
+            limits.append(int(Path(path).read_text()))
+    return min(limits)
+
+
 def check_fits(num_bytes: float, device: torch.device, what: str, remedy: str) -> None:
-    """Refuse, before allocating it, something larger than the device's whole memory."""
+    """Refuse, before allocating it, something larger than the device's whole memory.
+
+    Where this may be compiled, keep sizes out of `what`: Dynamo cannot format a dynamic one.
+    """
     if torch.compiler.is_compiling() or num_bytes < 1 << 30:
         return
     if device.type == "cuda":
         capacity = torch.cuda.get_device_properties(device).total_memory
     elif device.type == "cpu" and hasattr(os, "sysconf"):
-        capacity = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        capacity = _host_memory()
     else:
         return
     if num_bytes > capacity:

@@ -44,6 +44,8 @@ def _outer(g: Tensor, x: Tensor, pattern: Pattern, scale: float) -> Tensor:
 
 
 def _contract(left: Tensor, right: Tensor, plan: Contraction) -> Tensor:
+    if plan.num_terms == 0:  # a kernel would take the empty indices for absent ones
+        return left.new_zeros(plan.out.numel)
     backend = select(left, left.numel() + right.numel())
     return backend.contract(plan, left.contiguous(), right.contiguous())
 

@@ -14,7 +14,10 @@ from .tracing import differentiate
 
 
 class _Bilinear(torch.autograd.Function):
-    """A function that is linear in each of its first two arguments."""
+    """A function that is linear in each of its first two arguments.
+
+    torch lets a tangent's dtype differ from its primal's, and kernels do not: each `jvp` casts.
+    """
 
     generate_vmap_rule = True
 
@@ -65,6 +68,8 @@ class _Product(_Bilinear):
     @staticmethod
     def jvp(ctx: Any, d_values: Tensor, d_x: Tensor, d_z: Tensor | None, _: None) -> Tensor:
         (values, x), plan = ctx.saved_tensors, ctx.plan
+        d_values, d_x = d_values.to(x), d_x.to(x)
+        d_z = None if d_z is None else d_z.to(x)
         unshifted = _ProductPlan(plan.pattern, plan.transpose, plan.symmetric, plan.scale)
         through_signals = differentiate(_Product, values, d_x, d_z, plan)
         return differentiate(_Product, d_values, x, through_signals, unshifted)
@@ -92,6 +97,7 @@ class _Outer(_Bilinear):
     @staticmethod
     def jvp(ctx: Any, d_g: Tensor, d_x: Tensor, _: None) -> Tensor:
         g, x = ctx.saved_tensors
+        d_g, d_x = d_g.to(g), d_x.to(x)
         return differentiate(_Outer, d_g, x, ctx.plan) + differentiate(_Outer, g, d_x, ctx.plan)
 
 
@@ -116,6 +122,7 @@ class _Contract(_Bilinear):
     @staticmethod
     def jvp(ctx: Any, d_left: Tensor, d_right: Tensor, _: None) -> Tensor:
         left, right = ctx.saved_tensors
+        d_left, d_right = d_left.to(left), d_right.to(right)
         through_left = differentiate(_Contract, d_left, right, ctx.plan)
         return through_left + differentiate(_Contract, left, d_right, ctx.plan)
 
@@ -152,11 +159,10 @@ def product(
     """
     rows, cols = pattern.out_dim, pattern.in_dim
     rows, cols = (cols, rows) if transpose else (rows, cols)
-    # Kernels trust these, so a mismatch must stop here.
-    _expect("x", x, (cols, x.shape[-1]), values)
-    _expect("values", values, (pattern.num_values,), values)
+    expect("x", x, (cols, x.shape[-1]), values)
+    expect("values", values, (pattern.num_values,), values)
     if z is not None:
-        _expect("z", z, (rows, x.shape[1]), values)
+        expect("z", z, (rows, x.shape[1]), values)
     if shift != 0 and rows != cols:
         raise ValueError(f"shift needs a square matrix, but this one is {rows} × {cols}.")
     options = transpose, symmetric, float(scale), float(shift), float(z_scale)
@@ -167,14 +173,15 @@ def product(
 
 def contract(plan: Contraction, left: Tensor, right: Tensor) -> Tensor:
     """The flat sums of a plan's small matrix products."""
-    _expect("left", left, (plan.left.numel,), left)
-    _expect("right", right, (plan.right.numel,), left)
+    expect("left", left, (plan.left.numel,), left)
+    expect("right", right, (plan.right.numel,), left)
     if torch.compiler.is_compiling():
         return _traced_contract(left, right, *plan.flatten())
     return differentiate(_Contract, left, right, plan)
 
 
-def _expect(name: str, tensor: Tensor, shape: tuple[int, ...], like: Tensor) -> None:
+def expect(name: str, tensor: Tensor, shape: tuple[int, ...], like: Tensor) -> None:
+    """Kernels trust shapes, dtypes and devices, so a mismatch must stop here."""
     if tensor.shape != shape or tensor.dtype != like.dtype or tensor.device != like.device:
         raise ValueError(
             f"{name} must be {list(shape)}, {like.dtype} on {like.device}, but is "

@@ -11,7 +11,7 @@ from .fusion import FusedResult, can_fuse, run_fused
 from .halo import Halo, halo_product
 from .memory import allocate
 from .pattern import Pattern
-from .primitives import product
+from .primitives import expect, product
 
 Recurrence = Sequence[tuple[float, float, float]]
 """One `(a_k, b_k, c_k)` per degree: `P_0 = 1` and `P_{k+1} = (a_k A + b_k) P_k + c_k P_{k-1}`."""
@@ -51,6 +51,9 @@ def series(
 
     if len(recurrence) == 0 or not can_fuse(values, x, coefficients):
         return twin(values, x, coefficients)
+    expect("values", values, (pattern.num_values,), values)
+    expect("x", x, (pattern.out_dim, x.shape[-1]), values)
+    expect("coefficients", coefficients, (len(recurrence) + 1, x.shape[1]), values)
     kernel = partial(_forward, pattern, recurrence, halo, values.requires_grad)
     return run_fused(kernel, twin, values, x, coefficients)
 

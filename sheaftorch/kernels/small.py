@@ -10,12 +10,20 @@ LARGEST_FUSED_BLOCK = 8
 
 def pair_tanh(terms: Tensor, half_edges: Tensor, gain: float = 1.0) -> Tensor:
     """`gain tanh(terms[source, 0] + terms[target, 1])`: `[N, 2, P]` to `[half-edges, P]`."""
+    if terms.ndim != 3 or terms.shape[1] != 2:
+        raise ValueError(f"terms must have shape [N, 2, P], but has {list(terms.shape)}.")
+    if half_edges.ndim != 2 or half_edges.shape[0] != 2:
+        raise ValueError(f"edge_index must have shape [2, E], but has {list(half_edges.shape)}.")
+    if half_edges.dtype not in (torch.int64, torch.int32):
+        raise TypeError(f"edge_index must hold integers, but is {half_edges.dtype}. Use .long().")
 
     def twin(terms: Tensor) -> Tensor:
         own, other = terms.unbind(1)
         sums = own.index_select(0, half_edges[0]) + other.index_select(0, half_edges[1])
         return sums.tanh() if gain == 1 else gain * sums.tanh()
 
+    if gain == 0:  # the kernel's gradient divides by it
+        return twin(terms)
     return fuse("pair_tanh", twin, terms, half_edges, gain)
 
 

@@ -35,6 +35,8 @@ def has_memory(*tensors: Tensor | None) -> bool:
     """Whether a kernel may read these tensors directly, bypassing torch's dispatcher."""
     if torch._C._len_torch_dispatch_stack() or torch._C._are_functorch_transforms_active():
         return False
+    if torch._C._get_tracing_state():  # it would record the empty output alone
+        raise NotImplementedError("torch.jit.trace cannot record sheaf kernels. Use torch.compile.")
     return all(
         tensor is None
         or (
@@ -44,6 +46,11 @@ def has_memory(*tensors: Tensor | None) -> bool:
         )
         for tensor in tensors
     )
+
+
+def _is_faking() -> bool:
+    """Whether new tensors are fakes without data, which no cache may keep."""
+    return torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is not None
 
 
 def can_check_values() -> bool:
@@ -109,7 +116,7 @@ else:
 
         def get(self):
             if name not in self.cache:
-                if torch.compiler.is_compiling():
+                if torch.compiler.is_compiling() or _is_faking():
                     return method(self)
                 self.cache[name] = compute(self)
             return self.cache[name]

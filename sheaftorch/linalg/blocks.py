@@ -82,6 +82,11 @@ class Blocks:
         sizes = zip(parts, self.rows.dims.tolist(), self.cols.dims.tolist(), strict=True)
         return [part.view(height, width) for part, height, width in sizes]
 
+    def export(self) -> Tensor | list[Tensor]:
+        """A copy that the user may edit: `[n, rows, cols]` if the shapes allow, else a list."""
+        copy = self.like(self.values.clone())
+        return copy.unbind() if self.shapes.uniform is None else copy.tensor()
+
     def groups(self) -> list[tuple[Tensor, Tensor]]:
         """`(positions, [n, rows, cols])` for each distinct shape."""
         if self.shapes.uniform is not None:

@@ -10,6 +10,8 @@ from torch import Tensor
 
 from ..kernels.tracing import cached_index, index_work, unwrap
 
+_LARGEST_TOTAL = 2.0**62
+
 
 def offsets(sizes: Tensor) -> Tensor:
     """Where each of consecutive runs starts, then the end."""
@@ -40,7 +42,14 @@ class Layout:
         dims = unwrap(dims).to(torch.int64, copy=True)
         if len(dims) == 0:
             return Layout.uniform(0, 0, dims.device)
-        smallest, largest, total = torch.stack([dims.min(), dims.max(), dims.sum()]).tolist()
+        # The sum of huge sizes would wrap round to one that passes every check.
+        overflows = dims.sum(dtype=torch.float32) > _LARGEST_TOTAL
+        facts = torch.stack([dims.min(), dims.max(), dims.sum(), overflows.long()])
+        smallest, largest, total, too_large = facts.tolist()
+        if too_large:
+            raise ValueError(
+                f"Blocks of up to {largest:,} numbers each fit no memory. Use smaller stalks."
+            )
         if smallest == largest:
             return Layout.uniform(len(dims), largest, dims.device)
         layout = Layout(len(dims), None, total, dims.device)

@@ -103,7 +103,7 @@ class Metric:
         return Metric(self.layout, None if self.data is None else self.data.detach())
 
     def export(self) -> Tensor | list[Tensor] | None:
-        """Weights `[n]`, matrices `[n, d, d]`, a list of matrices, or `None` for the identity."""
-        if not isinstance(self.data, Blocks):
-            return self.data
-        return self.data.unbind() if self.data.shapes.uniform is None else self.data.tensor()
+        """A copy: weights `[n]`, matrices `[n, d, d]` or a list; `None` for the identity."""
+        if isinstance(self.data, Blocks):
+            return self.data.export()
+        return None if self.data is None else self.data.clone()

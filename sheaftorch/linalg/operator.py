@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import kernels
+from ..kernels.tracing import needs_gradient
 from .blocks import Blocks
 from .lanczos import MARGIN, largest_ritz_values, step_count
 from .signals import check_signal, entrywise_product, from_columns, sum_by_graph, to_columns
@@ -94,6 +95,11 @@ class Operator(ABC):
     ) -> Tensor:
         """`scale L x + shift x + z_scale z` in one pass, for `x` and `z` of one shape."""
         x = self.check_signal(x)
+        if needs_gradient(scale, shift, z_scale):
+            raise TypeError(
+                "scale, shift and z_scale are constants and get no gradient. To learn one, "
+                "multiply by it outside, or use a Polynomial."
+            )
         if z is not None:
             if self.check_signal(z, "z").shape != x.shape:
                 raise ValueError(f"z has shape {list(z.shape)}, but x has {list(x.shape)}.")

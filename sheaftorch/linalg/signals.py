@@ -13,6 +13,8 @@ def check_signal(
     """Return `x` if it is a signal of length `dim`. Under autocast, cast it to `dtype`."""
     if not isinstance(x, Tensor):
         raise TypeError(f"{name} must be a tensor, not {type(x).__name__}. Use torch.as_tensor.")
+    if x.layout != torch.strided:
+        raise TypeError(f"{name} must be a dense tensor, not {x.layout}. Use .to_dense().")
     if x.ndim == 0 or x.shape[0 if x.ndim == 1 else -2] != dim:
         raise ValueError(
             f"{name} must have shape [{dim}] or [..., {dim}, C], but has shape {list(x.shape)}. "
@@ -22,7 +24,9 @@ def check_signal(
     if x.device != device:
         raise ValueError(f"{name} is on {x.device}, but the sheaf is on {device}. Use .to(...).")
     if x.dtype != dtype:
-        if x.is_floating_point() and torch.is_autocast_enabled(device.type):
+        # Like autocast itself, this never rounds float64.
+        castable = x.is_floating_point() and x.dtype != torch.float64
+        if castable and torch.is_autocast_enabled(device.type):
             return x.to(dtype)
         raise TypeError(
             f"{name} is {x.dtype} of shape {list(x.shape)}, but the sheaf is {dtype} of dimension "

@@ -94,7 +94,7 @@ class BlockSparse:
         check_fits(
             height * width * self.values.element_size(),
             self.values.device,
-            f"A dense {height:,} × {width:,} matrix",
+            "A dense matrix of this size",
             "Use to_sparse(), to_scipy() or the @ operator.",
         )
         (row, col), values = self.entries()

@@ -168,3 +168,30 @@ def test_locality_order_brings_neighbours_together():
     path = torch.stack([labels[:-1], labels[1:]])
     ordered = st.Sheaf.from_graph(path).subgraph(st.Topology(path).locality_order())
     assert ordered.edge_index.diff(dim=0).abs().max() == 1
+
+
+@pytest.mark.parametrize("ragged", [False, True])
+@pytest.mark.parametrize("metrics", ["weights", "dense"])
+def test_editing_what_was_read_back_leaves_the_sheaf_alone(ragged, metrics):
+    sheaf = random_sheaf(ragged=ragged, metrics=metrics)
+    before = sheaf.laplacian().to_dense()
+    for tensor in sheaf.maps[0][0], sheaf.node_metric[0], sheaf.edge_metric[0]:
+        tensor.mul_(2)
+    assert torch.equal(sheaf.laplacian().to_dense(), before)
+
+
+def test_lists_and_integers_adapt_to_the_sheaf_in_with_maps():
+    sheaf = st.Sheaf([[0], [1]], np.ones((1, 2, 1, 1)))
+    assert sheaf.with_maps([([[0.1]], [[0.2]])]).maps.flatten().tolist() == [0.1, 0.2]
+    assert sheaf.with_maps(np.ones((1, 2, 1, 1), int)).dtype == F64
+    assert sheaf.with_maps(torch.ones(1, 2, 1, 1)).dtype == torch.float32
+
+
+def test_tensors_inside_lists_keep_their_dtype_and_gradient():
+    a = torch.tensor(3.0, dtype=F64, requires_grad=True)
+    x = torch.tensor([1.0, 0.0], dtype=F64)
+    weighted = st.Sheaf.from_graph([[0, 1], [1, 0]], [a, a])
+    assert torch.autograd.grad(weighted.total_variation(x), a)[0] == 1
+    mapped = st.Sheaf([[0], [1]], [([[a], [0.1]], [[1], [a]])])
+    assert mapped.maps.flatten().tolist() == [3, 0.1, 1, 3]
+    assert torch.autograd.grad(mapped.total_variation(x), a)[0] == 6

@@ -5,14 +5,17 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as draw
 from torch.testing import assert_close
+from torch_geometric import EdgeIndex
 
 import sheaftorch as st
 from sheaftorch.core.topology import simple_graph
+from sheaftorch.kernels import memory
 from tests.oracle import F64, Dense, random_metric, random_sheaf
 
 PATH, MAPS = torch.tensor([[0, 1], [1, 2]]), torch.ones(2, 2, 2, 2)
 NO_EDGES = torch.zeros(2, 0, dtype=torch.int64)
 EYES = torch.eye(2).repeat(3, 1, 1)
+HUGE = torch.ones(()).expand(10**7, 10**7)
 
 
 def spoil(tensor, index, value):
@@ -70,6 +73,19 @@ ERRORS = {
     "Sheaf 1 is torch.float64": lambda: st.Sheaf.from_list([path(), path().to(F64)]),
     "floating-point dtype": lambda: path().to(torch.int64),
     "would take .* GB": lambda: st.Sheaf(NO_EDGES, [], node_stalk_dims=[10**7]).laplacian(),
+    "The maps would take": lambda: st.Sheaf.from_graph(PATH, stalk_dim=10**7),
+    "maps would take": lambda: st.Sheaf(PATH, torch.ones(1, 2, 1, 1).expand(2, 2, 10**7, 10**7)),
+    "maps would .* GB": lambda: st.Sheaf.from_groups([(PATH, HUGE, HUGE)]),
+    "Laplacian would take": lambda: st.Sheaf(
+        NO_EDGES, [], node_stalk_dims=[2**31 - 1] * 999, batch=[0] * 999
+    ).laplacian(),
+    # The squares of these sizes add up to 2⁶⁴ + 1.
+    "fit no memory": lambda: st.Sheaf(NO_EDGES, [], node_stalk_dims=[2**30] * 16 + [1]).laplacian(),
+    "dense tensor": lambda: path().laplacian() @ torch.eye(6).to_sparse(),
+    "get no gradient": lambda: (
+        path().laplacian().apply(torch.ones(6), scale=torch.ones((), requires_grad=True))
+    ),
+    "x is torch.float64": torch.autocast("cpu")(lambda: path().coboundary(torch.ones(6).double())),
     "dense .* would take": lambda: (
         st.Sheaf.from_graph(PATH, num_nodes=10**6).laplacian().to_dense()
     ),
@@ -186,6 +202,7 @@ def test_the_last_graph_is_reused_but_never_stale():
         edges = PATH.clone()
         first = simple_graph(edges, 3)
     assert simple_graph(edges.int(), 3) is first
+    assert simple_graph(EdgeIndex(PATH), 3) is first
     edges.numpy()[0, 1] = 0
     assert simple_graph(edges, 3).edge_index.tolist() == [[0, 0], [1, 2]]
     assert simple_graph(edges, 4).num_nodes == 4
@@ -242,3 +259,34 @@ def test_a_metric_starting_at_the_identity_has_the_right_gradient(backend):
         return sheaf.with_metrics(node_metric=metric, edge_metric=metric).laplacian("sym") @ x
 
     assert torch.autograd.gradcheck(filtered, factor.requires_grad_(), fast_mode=True)
+
+
+def test_a_container_has_only_its_share_of_the_memory(tmp_path, monkeypatch):
+    (tmp_path / "unlimited").write_text("max\n")
+    (tmp_path / "limited").write_text("1000000000\n")
+    paths = [tmp_path / name for name in ("missing", "unlimited", "limited")]
+    monkeypatch.setattr(memory, "_CONTAINER_LIMITS", paths)
+    with pytest.raises(ValueError, match="would take 2 GB, but cpu has 1 GB"):
+        st.Sheaf(NO_EDGES, [], node_stalk_dims=[16_000]).to(F64).laplacian()
+    with pytest.raises(ValueError, match="2,000,000,001 graphs would take"):
+        st.Sheaf.from_graph(NO_EDGES, batch=[0, 2 * 10**9]).laplacian().lambda_max()
+
+
+def test_lambda_max_of_hundreds_of_graphs():
+    weights = torch.arange(1.0, 301.0)
+    pairs = st.Sheaf.from_graph(
+        torch.arange(600).view(300, 2).T, weights, batch=torch.arange(600) // 2
+    )
+    ratio = pairs.laplacian().lambda_max() / (2 * weights)
+    assert ratio.min() >= 1 and ratio.max() <= 1.01
+
+
+def test_autocast_changes_nothing_in_a_float32_sheaf(backend):
+    sheaf = random_sheaf(ragged=True, metrics="dense").to(torch.float32)
+    x = torch.randn(sheaf.total_dim, 2).bfloat16()
+
+    def results(x):
+        L = sheaf.laplacian("rw", degree_shift=1.0)
+        return st.Polynomial([1.0, 0.5, 0.2])(x, L), L.lambda_max(), sheaf.total_variation(x)
+
+    assert_close(torch.autocast("cpu")(results)(x), results(x.float()), rtol=0, atol=0)

@@ -7,6 +7,7 @@ from torch.testing import assert_close
 
 import sheaftorch as st
 from sheaftorch import kernels
+from sheaftorch.core import laplacian
 from sheaftorch.core.topology import simple_graph
 from tests.oracle import F64, Dense
 
@@ -109,3 +110,27 @@ def test_second_derivatives_fall_back_to_the_twins():
     with st.backend("numba"):
         terms = torch.randn(6, 2, 3, dtype=F64, requires_grad=True)
         assert gradgradcheck(filtered, terms, fast_mode=True)
+
+
+def test_pair_tanh_refuses_edges_that_it_would_misread(backend):
+    terms, edges = torch.randn(5, 2, 4, requires_grad=True), torch.randint(5, (2, 7))
+    for wrong in edges[:1], edges.T, edges.float():
+        with pytest.raises((ValueError, TypeError), match="edge_index must"):
+            kernels.pair_tanh(terms, wrong)
+    assert not torch.autograd.grad(kernels.pair_tanh(terms, edges, 0.0).sum(), terms)[0].any()
+
+
+def test_a_wide_signal_is_filtered_in_pieces(monkeypatch):
+    maps = torch.randn(4, 2, 3, 3, dtype=F64) / 2
+    leaves = maps, torch.randn(12, 150, dtype=F64), torch.randn(3, 150, dtype=F64)
+    maps, x, c = (leaf.requires_grad_() for leaf in leaves)
+    L = st.Sheaf([[0, 1, 2, 3], [1, 2, 3, 0]], maps).laplacian()
+    widths, series = [], kernels.series
+    monkeypatch.setattr(laplacian, "_CACHE_BYTES", 0)
+    monkeypatch.setattr(kernels, "series", lambda *a: (widths.append(a[2].shape[1]), series(*a))[1])
+    matrix = L.to_dense()
+    results = st.Polynomial(c)(x, L), c[0] * x + matrix @ (c[1] * x + matrix @ (c[2] * x))
+    gradients = [torch.autograd.grad(out.sin().sum(), leaves, retain_graph=True) for out in results]
+    assert widths == [64, 64, 22]
+    assert_close(*results)
+    assert_close(*gradients)

@@ -3,6 +3,8 @@
 import pytest
 import torch
 from torch import func
+from torch._dynamo.testing import CompileCounterWithBackend
+from torch._subclasses import FakeTensorMode
 from torch.testing import assert_close
 
 import sheaftorch as st
@@ -122,3 +124,50 @@ def test_a_ready_ragged_laplacian_compiles():
     L = random_sheaf(ragged=True, metrics="dense").laplacian("rw")
     heat = st.Polynomial.approximate(lambda f: (-f).exp(), 3, 2.0)
     assert_compiles(lambda x: heat(L @ x, L), [torch.randn(2, L.dim, 2, dtype=F64)], "aot_eager")
+
+
+def test_changing_topologies_share_one_dynamic_compilation():
+    def function(maps, x, topology):
+        sheaf = st.Sheaf.from_half_edges(topology, maps)
+        L = sheaf.laplacian("sym", degree_shift=1.0)
+        return st.Polynomial([0.5, -0.2], basis="chebyshev")(x, L) + L.to_dense() @ x
+
+    counter = CompileCounterWithBackend("aot_eager")
+    compiled = torch.compile(function, fullgraph=True, dynamic=True, backend=counter)
+    for count in (9, 14, 14):
+        ring = torch.randperm(count)
+        edges = torch.stack([ring, ring.roll(1)])[:, :-2]
+        topology = st.Topology(torch.cat([edges, edges.flip(0)], 1), count)
+        maps = torch.randn(topology.num_edges, 3, 3, dtype=F64, requires_grad=True)
+        x = torch.randn(3 * count, 2, dtype=F64)
+        results = compiled(maps, x, topology), function(maps, x, topology)
+        assert_close(*((out, *torch.autograd.grad(out.sin().sum(), maps)) for out in results))
+    assert counter.frame_count <= 2  # the eager call fills the first topology's caches
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_a_tangent_may_have_another_dtype(backend, inputs, dtype):
+    tangents = tuple(tensor.cos().to(dtype) for tensor in inputs)
+    expected = func.jvp(dense, inputs, tuple(tangent.double() for tangent in tangents))
+    assert_close(func.jvp(ours, inputs, tangents), expected)
+
+
+def test_lambda_max_under_vmap(inputs):
+    maps, x = inputs
+    scaled = func.vmap(lambda row: row * st.Sheaf(EDGES, maps).laplacian().lambda_max())(x)
+    assert_close(scaled, x * st.Sheaf(EDGES, maps).laplacian().lambda_max())
+
+
+def test_fake_tensors_leave_nothing_in_a_topology(inputs):
+    topology = st.Topology(EDGES)
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        st.Sheaf(topology, torch.empty(5, 2, 3, 3), validate=False).laplacian()
+    assert_close(ours(*inputs, topology), dense(*inputs))
+
+
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore:.*torch.jit.trace")
+def test_jit_trace_is_refused(backend, inputs):
+    maps, x = inputs
+    L = st.Sheaf(EDGES, maps).laplacian()
+    with pytest.raises(NotImplementedError, match="Use torch.compile"):
+        torch.jit.trace(lambda x: L @ x, x, check_trace=False)
