@@ -18,6 +18,7 @@ from .krylov import System, solve_system
 
 # Eigenvalues nearer than this, relative to the largest, would lose digits to cancellation.
 _NEAR = 1e-6
+_CHUNK_ENTRIES = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -95,8 +96,15 @@ class Eigenpairs:
     def mixing(self, frequencies: Tensor, gains: Tensor, slopes: Tensor | None) -> Tensor:
         """The first-order change of $U^T h(S) U$, `[n, k, k, responses]`."""
         assert self.coupling is not None
-        differences = divided_differences(frequencies, gains.detach(), slopes, self.largest)
-        return self.coupling[..., None] * differences
+        # A few responses at a time, since each takes several temporaries as large as the result.
+        width = max(1, _CHUNK_ENTRIES // max(self.coupling.numel(), 1))
+        pieces = gains.detach().split(width, dim=2)
+        slope_pieces = [None] * len(pieces) if slopes is None else slopes.split(width, dim=2)
+        differences = (
+            divided_differences(frequencies, piece, slope_piece, self.largest)
+            for piece, slope_piece in zip(pieces, slope_pieces, strict=True)
+        )
+        return self.coupling[..., None] * torch.cat(list(differences), dim=3)
 
 
 def divided_differences(

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 
 import torch
 
-from ..kernels.tracing import unwrap
+from ..kernels.memory import check_fits
+from ..kernels.tracing import index_work, unwrap
 
 if TYPE_CHECKING:
     from .operator import Operator
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 MARGIN = 1.008
 _STEPS = 80
 _CHEAP_DIM = 20_000
+_GRAPHS_AT_ONCE = 256  # each has a dense steps × steps matrix
 
 
 def step_count(dim: int, order: int | None) -> int:
@@ -30,20 +32,34 @@ def step_count(dim: int, order: int | None) -> int:
     return min(_STEPS, max(20, order + 10))
 
 
+@index_work  # a constant, which vmap would refuse as a random draw
+def _start(operator: Operator) -> torch.Tensor:
+    generator = torch.Generator("cpu").manual_seed(operator.seed)
+    start = torch.randn(operator.dim, 1, generator=generator, dtype=operator.dtype, device="cpu")
+    return start.to(operator.device)
+
+
+def _largest_eigenvalues(diagonal: torch.Tensor, below: torch.Tensor) -> list[float]:
+    """Of symmetric tridiagonal matrices, one in each row."""
+    lower = torch.diag_embed(diagonal) + torch.diag_embed(below, offset=-1)
+    return unwrap(torch.linalg.eigvalsh(lower)[:, -1].clamp(min=0)).tolist()
+
+
 @torch.no_grad()
 def largest_ritz_values(operator: Operator, steps: int) -> list[float]:
     """Run Lanczos on every graph of the operator at once. No global random state is touched."""
+    graphs = 1 if operator.num_graphs is None else operator.num_graphs
+    remedy = "Number the graphs of the batch from 0 without gaps."
+    check_fits(32 * steps * graphs, operator.device, f"Lanczos on {graphs:,} graphs", remedy)
     if operator.total_dim == 0:
-        return [0.0] * (1 if operator.num_graphs is None else operator.num_graphs)
+        return [0.0] * graphs
 
     def normalized(vector: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
         # Squares of float32 eigenvalues may overflow or vanish.
         norm = operator.sum_rows(vector.double().square()).sqrt()
         return (vector / operator.spread(norm.where(norm > 0, 1))).to(vector.dtype), norm
 
-    generator = torch.Generator("cpu").manual_seed(operator.seed)
-    start = torch.randn(operator.dim, 1, generator=generator, dtype=operator.dtype, device="cpu")
-    current, _ = normalized(start.to(operator.device))
+    current, _ = normalized(_start(operator))
     lagging, diagonal, off_diagonal = None, [], []
     for _ in range(steps):
         image = operator.step(current, z=lagging, z_scale=-1.0).detach()
@@ -52,8 +68,8 @@ def largest_ritz_values(operator: Operator, steps: int) -> list[float]:
         lagging, current = operator.spread(norm).to(current.dtype) * current, following
         diagonal.append(weight.double())
         off_diagonal.append(norm)
-    below = torch.diag_embed(torch.cat(off_diagonal[:-1], 1), offset=-1)
-    tridiagonal = (torch.diag_embed(torch.cat(diagonal, 1)) + below).cpu()
-    if not tridiagonal.isfinite().all():
+    entries = torch.cat(diagonal + off_diagonal[:-1], 1).cpu()
+    if not entries.isfinite().all():
         raise ValueError("The Laplacian has NaN or infinite entries. Check the maps and metrics.")
-    return unwrap(torch.linalg.eigvalsh(tridiagonal)[:, -1].clamp(min=0)).tolist()
+    parts = entries.split(_GRAPHS_AT_ONCE)
+    return [top for part in parts for top in _largest_eigenvalues(*part.split(steps, 1))]

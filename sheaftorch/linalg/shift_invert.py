@@ -84,7 +84,7 @@ class ShiftInvert:
                 return self.factor.solve(x, "T")
 
             try:
-                values, vectors = eigsh(
+                _, vectors = eigsh(
                     self.matrix,
                     request.k + _SPARE,
                     sigma=-self.shift,
@@ -96,5 +96,7 @@ class ShiftInvert:
                 )
             except ArpackError:  # typical of a large eigenspace, which the block iteration handles
                 return np.empty(0), start
+        # ARPACK's own values are only as good as the residuals, which could split copies.
+        values = np.einsum("ij,ij->j", vectors, self.matrix @ vectors)
         order = values.argsort()
         return values[order], vectors[:, order]

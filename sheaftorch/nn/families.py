@@ -17,7 +17,7 @@ class MapFamily(ABC):
     A family holds no state of its own. To write one, give `num_parameters` and `__call__`;
     every convolution and `LearnableSheaf` then accepts an instance as `family=`.
 
-    Example:
+    Examples:
         >>> class Scalar(st.nn.MapFamily):
         ...     def num_parameters(self, rows, cols):
         ...         return 1
@@ -79,7 +79,7 @@ class MapFamily(ABC):
 class Identity(MapFamily):
     """$F = I$, cut or padded with zeros if the stalks differ: an ordinary graph layer.
 
-    Example:
+    Examples:
         >>> st.nn.Identity()(torch.empty(1, 0), 1, 2)
         tensor([[[1., 0.]]])
     """
@@ -99,7 +99,7 @@ class Identity(MapFamily):
 class Diagonal(MapFamily):
     r"""$F = \mathrm{diag}(p)$: each stalk coordinate diffuses on its own signed, weighted graph.
 
-    Example:
+    Examples:
         >>> st.nn.Diagonal()(torch.tensor([[2.0, 3.0]]), 2, 2)
         tensor([[[2., 0.],
                  [0., 3.]]])
@@ -126,7 +126,7 @@ class LowRank(MapFamily):
     Args:
         rank: The largest rank of a map. By default half the smaller stalk, and at least 1.
 
-    Example:
+    Examples:
         >>> st.nn.LowRank(1)(torch.tensor([[1.0, 2.0, 3.0, 4.0]]), 2, 2)
         tensor([[[3., 4.],
                  [6., 8.]]])
@@ -160,7 +160,7 @@ class LowRank(MapFamily):
 class General(MapFamily):
     """Any matrix. The parameters are its entries, row after row.
 
-    Example:
+    Examples:
         >>> st.nn.General()(torch.tensor([[1.0, 2.0, 3.0, 4.0]]), 2, 2)
         tensor([[[1., 2.],
                  [3., 4.]]])

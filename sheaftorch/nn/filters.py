@@ -24,7 +24,7 @@ class PolynomialFilter(torch.nn.Module):
         channels: Learn one polynomial for each of this many channels, not one for all.
         start: The first coefficients of a new filter; the rest are 0. By default the identity.
 
-    Example:
+    Examples:
         >>> L = Sheaf.from_graph(torch.tensor([[0, 1], [1, 2]])).laplacian("sym")
         >>> st.nn.PolynomialFilter(3)(torch.tensor([1.0, 2.0, 4.0]), L).detach()
         tensor([1., 2., 4.])

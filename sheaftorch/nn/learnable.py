@@ -32,7 +32,7 @@ class LearnableSheaf(torch.nn.Module):
         learn_node_metric: Learn every node's metric too. It stays positive definite.
         learn_edge_metric: Learn every edge's metric too.
 
-    Example:
+    Examples:
         >>> ring = Sheaf.from_graph(torch.tensor([[0, 1, 2], [1, 2, 0]]), stalk_dim=2)
         >>> learnable = st.nn.LearnableSheaf(ring, family="orthogonal")
         >>> learnable().total_variation(torch.randn(6)).backward()

@@ -66,7 +66,7 @@ class SheafGNN(torch.nn.Module):
         **conv_options: Passed to every convolution: `family`, `order`, `edge_dim`, ...
             A `predictor` is copied and reset for each layer.
 
-    Example:
+    Examples:
         >>> model = st.nn.SheafGNN(5, 16, num_layers=2, out_channels=3, conv="nsd", stalk_dim=4)
         >>> model(torch.randn(4, 5), torch.tensor([[0, 1, 2], [1, 2, 3]])).shape
         torch.Size([4, 3])

@@ -34,7 +34,7 @@ class Orthogonal(MapFamily):
             of that parameter is zero. This replaces it by the gradient of the sign itself, which
             lets training find reflections but no longer matches finite differences.
 
-    Example:
+    Examples:
         >>> st.nn.Orthogonal()(torch.tensor([[1.0, 0.0], [1.0, -1.0]]), 2, 2).det()
         tensor([ 1., -1.])
     """

@@ -39,7 +39,7 @@ class LinearPredictor(torch.nn.Module):
             $g \tanh(W[\ldots] + b)$ with a small $W$ at first, and fixed $g$ and $b$ that put
             `start` well inside the range. Weight decay pulls back toward `start`.
 
-    Example:
+    Examples:
         >>> predictor = st.nn.LinearPredictor(8, 4)
         >>> predictor(torch.randn(3, 8), torch.tensor([[0, 1], [1, 0]])).shape
         torch.Size([2, 4])

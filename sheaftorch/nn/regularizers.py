@@ -17,7 +17,7 @@ def orthogonality_penalty(sheaf: Sheaf) -> Tensor:
     This is the mean over maps of $\|F F^\top - I\|_F^2$, or of $\|F^\top F - I\|_F^2$ where the
     edge stalk is the larger. It also opposes a loss of rank. Metrics play no part.
 
-    Example:
+    Examples:
         >>> sheaf = Sheaf(torch.tensor([[0], [1]]), torch.zeros(1, 2, 3, 3))
         >>> st.nn.orthogonality_penalty(sheaf)
         tensor(3.)
@@ -36,7 +36,7 @@ def norm_penalty(sheaf: Sheaf) -> Tensor:
 
     This is the mean over maps of $(\|F\|_F^2 / \min(d_e, d_v) - 1)^2$. Metrics play no part.
 
-    Example:
+    Examples:
         >>> st.nn.norm_penalty(Sheaf(torch.tensor([[0], [1]]), torch.zeros(1, 2, 3, 3)))
         tensor(1.)
     """
@@ -59,7 +59,7 @@ def degree_barrier(sheaf: Sheaf, *, floor: float = 1e-6) -> Tensor:
         sheaf: Any sheaf.
         floor: Keeps the value finite at isolated nodes and at leaves with a thin edge stalk.
 
-    Example:
+    Examples:
         >>> path = Sheaf.from_graph(torch.tensor([[0, 1], [1, 2]]))
         >>> st.nn.degree_barrier(path)  # degrees 1, 2 and 1
         tensor(-0.2310)

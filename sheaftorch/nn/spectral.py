@@ -13,6 +13,7 @@ from sheaftorch.core import Laplacian
 from sheaftorch.nn.checks import check_count, check_nonnegative, check_positive
 from sheaftorch.nn.precision import no_autocast, widen
 from sheaftorch.spectral import Spectrum, responses, spectrum
+from sheaftorch.spectral.gains import Response
 
 
 class SpectralProjector(torch.nn.Module):
@@ -30,7 +31,7 @@ class SpectralProjector(torch.nn.Module):
         max_modes: Compute only this many modes and give the rest a gain of zero, for graphs too
             large to decompose. A hard `k` never computes more than it needs.
 
-    Example:
+    Examples:
         >>> L = Sheaf.from_graph(torch.tensor([[0, 1], [1, 2]])).laplacian()
         >>> st.nn.SpectralProjector(k=1)(torch.tensor([1.0, 2.0, 6.0]), L)
         tensor([3., 3., 3.])
@@ -62,8 +63,16 @@ class SpectralProjector(torch.nn.Module):
             if self.k is not None and not self.width:
                 return spectrum(L, self.k).filter(widen(x), torch.ones_like, truncate=True)
             spec = spectrum(L, self.max_modes)
-            level = (self.cutoff or 0.0) if self.k is None else self._level(spec, self.k)
-            return spec.filter(widen(x), responses.low_pass(level, self.width), truncate=True)
+            if self.k is None:
+                h = responses.low_pass(self.cutoff or 0.0, self.width)
+            else:
+                h = self._soft_lowest(spec, self.k)
+            return spec.filter(widen(x), h, truncate=True)
+
+    def _soft_lowest(self, spec: Spectrum, k: int) -> Response:
+        # One level per frequency, which `responses.low_pass` would read as one per channel.
+        level = self._level(spec, k)
+        return lambda frequency: torch.sigmoid((level - frequency) / self.width)
 
     def _level(self, spec: Spectrum, k: int) -> Tensor:
         """Find the cut-off of each frequency's graph at which that graph's gains add up to `k`."""
@@ -110,7 +119,7 @@ class SpectralFilter(torch.nn.Module):
         channels: Learn one response for each of this many channels, not one for all.
         max_modes: Compute only this many modes and give the rest a gain of zero.
 
-    Example:
+    Examples:
         >>> L = Sheaf.from_graph(torch.tensor([[0, 1], [1, 2]])).laplacian("sym")
         >>> st.nn.SpectralFilter(8, channels=5)(torch.randn(3, 5), L).shape
         torch.Size([3, 5])
@@ -163,7 +172,7 @@ class BandEnergies(torch.nn.Module):
         width: How gradually one window gives way to the next. At 0 the bands are hard, and an
             energy jumps when a frequency crosses an end.
 
-    Example:
+    Examples:
         >>> L = Sheaf.from_graph(torch.tensor([[0], [1]])).laplacian()
         >>> st.nn.BandEnergies([1.0], width=0.0)(torch.tensor([3.0, 1.0]), L)
         tensor([8., 2.])

@@ -17,7 +17,13 @@ Band = Sequence[int] | Tensor | int
 
 def to_mask(spaces: Eigenspaces, band: Band) -> Tensor:
     """A band as a boolean mask `[K]`."""
-    index = torch.as_tensor(band, device=spaces.device)
+    try:
+        index = torch.as_tensor(band, device=spaces.device)
+    except (RuntimeError, TypeError) as error:
+        raise TypeError(
+            f"band must be a sequence of indices into frequencies, such as a list or a range, "
+            f"not {band!r}."
+        ) from error
     total = len(spaces.frequencies)
     if index.dtype == torch.bool:
         if index.shape != (total,):
@@ -31,13 +37,13 @@ def to_mask(spaces: Eigenspaces, band: Band) -> Tensor:
             f"{list(index.shape)}. For an interval of frequencies, use spec.band(low, high)."
         )
     index, counts = index.long().flatten(), spaces.frequency_ptr.diff()
-    most = int(counts.max())
-    lowest = -most if spaces.is_complete else 0
-    outside = index[(index < lowest) | (index >= most)]
+    # A graph may skip a frequency that it lacks, but not one that was left out.
+    limit = int(counts.max() if spaces.is_complete else counts[spaces.beyond.isfinite()].min())
+    outside = index[(index < (-limit if spaces.is_complete else 0)) | (index >= limit)]
     if len(outside):
         advice = "" if spaces.is_complete else " This is part of the spectrum: ask for a larger k."
         raise ValueError(
-            f"band holds the index {int(outside[0])}, but there are {most} distinct frequencies. "
+            f"band holds the index {int(outside[0])}, but there are {limit} distinct frequencies. "
             f"A band counts eigenspaces, not modes.{advice}"
         )
     place = _places(spaces)
@@ -53,16 +59,20 @@ def in_interval(spaces: Eigenspaces, low: float, high: float) -> Tensor:
     """The frequencies from `low` to `high`; an end takes in a frequency that it meets."""
     if not low <= high:
         raise ValueError(f"low must not exceed high, but they are {low} and {high}.")
-    known_until = float(spaces.beyond.min())
-    if not spaces.is_complete and high >= known_until:
+
+    def slack(frequencies: Tensor, largest: Tensor) -> Tensor:
+        return 4 * torch.finfo(spaces.dtype).eps * frequencies + KERNEL_TOLERANCE / 2 * largest
+
+    # In a graph that is complete this is NaN, which compares as false.
+    if bool((spaces.beyond - slack(spaces.beyond, spaces.largest) <= high).any()):
         raise ValueError(
             f"A band up to high={high} needs more than this part of the spectrum, which leaves out "
-            f"the frequencies from {known_until:.6g} on. Lower high, or ask for a larger k."
+            f"the frequencies from {float(spaces.beyond.min()):.6g} on. "
+            "Lower high, or ask for a larger k."
         )
     frequencies = spaces.frequencies
-    rounding = 4 * torch.finfo(spaces.dtype).eps * frequencies
-    slack = rounding + KERNEL_TOLERANCE / 2 * spaces.largest[spaces.frequency_graph]
-    return (frequencies + slack >= low) & (frequencies - slack <= high)
+    margin = slack(frequencies, spaces.largest[spaces.frequency_graph])
+    return (frequencies + margin >= low) & (frequencies - margin <= high)
 
 
 def by_rank(spaces: Eigenspaces, energies: Tensor, count: int) -> Tensor:

@@ -25,7 +25,7 @@ class FilterBank:
         coefficients: `[order + 1, filters]`, as for a Chebyshev `Polynomial`.
         lambda_max: The end of the interval.
 
-    Example:
+    Examples:
         >>> L = Sheaf.from_graph([[0, 1], [1, 2]]).laplacian("sym")
         >>> bank = st.FilterBank.approximate(st.responses.meyer_wavelets(3, 2.0), 30, 2.0)
         >>> parts = bank(torch.tensor([1.0, 2.0, 4.0]), L)

@@ -51,7 +51,7 @@ def spectrum(
         ValueError: If a dense decomposition would pass `max_dim`.
         ConvergenceError: If an iteration does not reach `residual`.
 
-    Example:
+    Examples:
         >>> path = Sheaf.from_graph(torch.tensor([[0, 1], [1, 2]]), stalk_dim=2)
         >>> st.spectrum(path.laplacian(), k=3).eigenvalues
         tensor([0., 0., 1., 1.])

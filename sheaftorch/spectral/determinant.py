@@ -13,10 +13,11 @@ from torch import Tensor
 from ..core.decomposition import can_factorize, in_float64, of_graph
 from ..core.laplacian import Laplacian
 from ..kernels.tracing import index_work, unwrap
+from ..linalg.clusters import KERNEL_TOLERANCE
 from ..linalg.dense import GraphRows
 from ..linalg.factorization import factorize
 from ..linalg.implicit import first_order_only, is_differentiated, known_image
-from ..linalg.jacobi import scale_rows
+from ..linalg.jacobi import diagonal_entries, scale_rows
 from ..linalg.krylov import System
 from ..linalg.operator import Operator
 from ..linalg.quadrature import sample_logdet
@@ -25,6 +26,8 @@ from .systems import Diagonal, check_operator, diagonal_columns, shifted_system
 
 _DENSE_IS_FASTER = 1500
 _DENSE_IS_AFFORDABLE = 6000
+# After torch.set_num_threads, MKL's LU of a stack of larger matrices is wrong or hangs.
+_STACKS_ARE_SAFE = 64
 # The gradient of a sparse factorisation takes one solve per row.
 _SPARSE_GRADIENT_IS_AFFORDABLE = 20_000
 
@@ -57,7 +60,7 @@ def logdet(
     Raises:
         ValueError: If the matrix is singular, or its determinant negative.
 
-    Example:
+    Examples:
         >>> L = Sheaf.from_graph(torch.tensor([[0], [1]])).laplacian()
         >>> st.logdet(L, diagonal=1.0).exp()
         tensor(3.)
@@ -67,7 +70,7 @@ def logdet(
         raise ValueError(f'method must be "auto" or "exact", not {method!r}. See estimate_logdet.')
     precise, rows = in_float64(L), GraphRows(L)
     shifts = _entries(precise, diagonal)
-    results, dense = {}, []
+    results, dense, floors = {}, [], _pivot_floors(precise, shifts, L.dtype)
     for graph, size in enumerate(rows.sizes):
         if size <= _DENSE_IS_FASTER:
             dense.append(graph)
@@ -78,7 +81,7 @@ def logdet(
         if not cheap and size <= _DENSE_IS_AFFORDABLE:
             dense.append(graph)
         elif cheap or method == "exact":
-            results[graph] = _sparse_logdet(part, own)
+            results[graph] = _sparse_logdet(part, own, floors[graph])
         else:
             results[graph], error = estimate_logdet(part, diagonal=own)
             warnings.warn(
@@ -90,10 +93,9 @@ def logdet(
             )
     if dense:
         groups = rows.by_size(dense)
-        may_be_singular = not bool((shifts > 0).all())
         matrices = rows.densify(*_whitened_entries(precise, shifts), groups)
         for graphs, stack in zip(groups, matrices, strict=True):
-            results.update(zip(graphs, _dense_logdet(stack, may_be_singular), strict=True))
+            results.update(zip(graphs, _dense_logdet(stack, floors[graphs]), strict=True))
     values = torch.stack([results[graph] for graph in range(len(rows.sizes))]).to(L.dtype)
     return values[0] if L.num_graphs is None else values
 
@@ -119,7 +121,7 @@ def estimate_logdet(
         generator: Draws the probes. Without it they are the same on every call.
         max_iterations: When to give up.
 
-    Example:
+    Examples:
         >>> L = Sheaf.from_graph(torch.tensor([[0, 1], [1, 2]])).laplacian()
         >>> value, error = st.estimate_logdet(L, diagonal=1.0, probes=256)
         >>> bool((value - st.logdet(L, diagonal=1.0)).abs() < 4 * error)
@@ -168,27 +170,34 @@ def _no_logarithm() -> ValueError:
     )
 
 
-def _check_pivots(pivots: Tensor) -> None:
-    # Rounding turns a kernel into a tiny pivot, not a zero one.
-    sizes, dim = pivots.abs(), pivots.size(-1)
-    if dim and bool((sizes.amin(-1) <= 1e-14 * dim * sizes.amax(-1)).any()):
-        raise _no_logarithm()
+def _pivot_floors(L: Laplacian, diagonal: Tensor, dtype: torch.dtype) -> Tensor:
+    """For each graph, the pivot under which it counts as singular, given its maps' `dtype`.
+
+    Rounding turns a kernel into a tiny pivot, not a zero one. A positive diagonal leaves no kernel.
+    """
+    traces = L.sum_rows(diagonal_entries(L.diagonal_blocks()).detach())
+    exposed = L.sum_rows((diagonal <= 0).long()) > 0
+    return exposed * traces * (1e-14 if dtype == torch.float64 else KERNEL_TOLERANCE)
 
 
-def _dense_logdet(matrices: Tensor, may_be_singular: bool) -> Tensor:
-    if may_be_singular:
-        _check_pivots(torch.linalg.lu_factor_ex(matrices.detach()).LU.diagonal(dim1=1, dim2=2))
+def _dense_logdet(matrices: Tensor, floors: Tensor) -> Tensor:
+    if matrices.is_cpu and len(matrices) > 1 and matrices.size(1) > _STACKS_ARE_SAFE:
+        return torch.cat(list(map(_dense_logdet, matrices.split(1), floors.split(1))))
+    if bool(floors.any()):
+        pivots = torch.linalg.lu_factor_ex(matrices.detach()).LU.diagonal(dim1=1, dim2=2)
+        if bool((pivots.abs() < floors[:, None]).any()):
+            raise _no_logarithm()
     signs, values = torch.linalg.slogdet(matrices)
     if not bool(((signs > 0) & values.isfinite()).all()):
         raise _no_logarithm()
     return values
 
 
-def _sparse_logdet(L: Laplacian, diagonal: Tensor) -> Tensor:
+def _sparse_logdet(L: Laplacian, diagonal: Tensor, floor: Tensor) -> Tensor:
     index, values = _whitened_entries(L, diagonal)
     factor, pivots, rows, cols = _factorize(index, values.detach(), L.dim)
-    if not bool((diagonal > 0).all()):
-        _check_pivots(pivots)
+    if not bool((pivots.abs() > floor.cpu()).all()):
+        raise _no_logarithm()
     if int((pivots < 0).sum()) % 2 or not np.array_equal(factor.perm_r, factor.perm_c):
         raise _no_logarithm()
     value = pivots.abs().log().sum().to(L.device)

@@ -15,6 +15,8 @@ from . import bands
 from .bands import Band
 from .gains import Response, as_gains, evaluate, evaluate_with_slopes
 
+_CALLER = 4  # the stack level past the wrapper that hides a method from the compiler
+
 
 class Spectrum:
     r"""The eigenspaces of a Laplacian, as `spectrum` returns them.
@@ -26,7 +28,7 @@ class Spectrum:
     within an eigenspace, and their gradients are exact at repeated eigenvalues. Gradients through
     `modes`, `basis`, `sft` and `isft` omit rotation within an eigenspace.
 
-    Example:
+    Examples:
         >>> ring = Sheaf.from_graph(torch.tensor([[0, 1, 2, 3], [1, 2, 3, 0]]))
         >>> spec = st.spectrum(ring.laplacian())
         >>> spec.frequencies, spec.multiplicities
@@ -96,7 +98,8 @@ class Spectrum:
         Args:
             x: A signal.
             band: Indices into `frequencies`, or a boolean mask over them. In a batch, indices
-                count within each graph, and a graph skips those that it lacks.
+                count within each graph, and a graph whose spectrum is complete skips those
+                that it lacks.
         """
         return self._spaces.filter(x, bands.to_mask(self._spaces, band).double()[:, None])
 
@@ -117,7 +120,7 @@ class Spectrum:
             truncate: On part of a spectrum, give the modes left out a gain of zero. Otherwise the
                 result is exact if `h` is constant over them, and else truncated with a warning.
 
-        Example:
+        Examples:
             >>> spec = st.spectrum(Sheaf.from_graph(torch.tensor([[0], [1]])).laplacian())
             >>> spec.filter(torch.tensor([3.0, 0.0]), lambda frequency: 1 / (1 + frequency))
             tensor([2., 1.])
@@ -226,6 +229,14 @@ class Spectrum:
         spaces = self._spaces
         frequencies = spaces.frequencies.to(spaces.dtype, copy=True)
         if isinstance(h, Tensor):
+            repeated = (spaces.multiplicities > 1) & (spaces.frequencies > 0)
+            if spaces.source is not None and h.requires_grad and bool(repeated.any()):
+                warnings.warn(
+                    "Gains given as a tensor do not say how they change as a repeated eigenvalue "
+                    "splits, so the gradient in maps and metrics omits that. Pass the function "
+                    "itself: h, not h(spec.frequencies).",
+                    stacklevel=_CALLER,
+                )
             return as_gains(h, frequencies, "h"), None, None
         if spaces.source is None:
             gains, slopes = evaluate(h, frequencies), None
@@ -246,6 +257,6 @@ class Spectrum:
             f"h(L) needs the whole spectrum, but this part of it leaves out the frequencies from "
             f"{first:.3g} on, where h is not constant; they are given a gain of zero. Pass "
             "truncate=True if that is meant, or use spectrum(L) without k, or a Polynomial.",
-            stacklevel=4,  # past the wrapper that hides the caller from the compiler
+            stacklevel=_CALLER,
         )
         return gains, slopes, None

@@ -33,7 +33,7 @@ class Polynomial:
         lambda_max: The end of the Chebyshev interval; by default 2, which suits a normalised
             Laplacian. Filtering raises if the spectrum is found to pass it.
 
-    Example:
+    Examples:
         >>> L = Sheaf.from_graph([[0], [1]]).laplacian()
         >>> st.Polynomial([1.0, -0.5])(torch.tensor([4.0, 0.0]), L)
         tensor([2., 2.])
@@ -88,7 +88,7 @@ class Polynomial:
             lambda_max: The end of the interval; by default the highest frequency.
             weights: $w$, as `[K]`; by default all one.
 
-        Example:
+        Examples:
             >>> p = st.Polynomial.fit([0.0, 1.0, 3.0], [1.0, 0.5, 0.25], order=2)
             >>> p.response(torch.tensor([0.0, 1.0, 3.0]))
             tensor([1.0000, 0.5000, 0.2500])
@@ -105,7 +105,7 @@ class Polynomial:
         Damping removes the overshoot: the gain stays within $[0, 1]$. An edge at $\lambda$ is
         blurred by about $\pi \sqrt{\lambda (\lambda_\max - \lambda)} / \mathrm{order}$ either way.
 
-        Example:
+        Examples:
             >>> p = st.Polynomial.band_pass(0.5, 1.5, order=40, lambda_max=2.0)
             >>> p.response(torch.tensor([0.0, 1.0, 2.0])).round(decimals=2)
             tensor([0., 1., 0.])
@@ -194,12 +194,12 @@ def band_projector(
     Args:
         L: The Laplacian that it will be applied to.
         low: The lower edge. At zero there is none.
-        high: The upper edge.
-        width: How far an edge is blurred either way; by default 2% of the largest eigenvalue.
-            The order grows as its inverse.
+        high: The upper edge. From `L.lambda_max()` on there is none.
+        width: How far an edge is blurred either way; by default 2% of the largest eigenvalue, or
+            a quarter of the band if that is less. The order grows as its inverse.
         tolerance: The error allowed in the gain.
 
-    Example:
+    Examples:
         >>> L = Sheaf.from_graph([[0, 1], [1, 2]]).laplacian()
         >>> P = st.band_projector(L, high=0.5, width=0.4)
         >>> P(torch.tensor([3.0, 0.0, 0.0]), L).round(decimals=2)
@@ -207,8 +207,15 @@ def band_projector(
     """
     check_operator(L)
     end = read_interval(L.lambda_max())
-    width = end / 50 if width is None else float(width)
-    coefficients = chebyshev.sharp_band(*chebyshev.read_band(low, high), width, tolerance, end)
+    low, high = chebyshev.read_band(low, high)
+    low, high = max(low, 0.0), (high if high < end else math.inf)
+    if low >= high:
+        raise ValueError(
+            f"The band from {low:g} to {high:g} has no room for a polynomial to rise. Put its "
+            "edges in the gaps around the frequencies wanted, or use project_onto_sections."
+        )
+    width = min(end / 50, (high - low) / 4) if width is None else float(width)
+    coefficients = chebyshev.sharp_band(low, high, width, tolerance, end)
     return Polynomial(coefficients, basis="chebyshev", lambda_max=end)
 
 

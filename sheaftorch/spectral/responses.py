@@ -1,9 +1,10 @@
 """Ready frequency responses.
 
 Each function returns a function of the frequency, for `Spectrum.filter`, `Polynomial.approximate`
-or `FilterBank.approximate`. A parameter may be a tensor, and is then trained like any other.
+or `FilterBank.approximate`. A parameter may be a tensor, and is then trained like any other. With
+shape `[C]` it gives one response per channel, as gains `[K, C]`.
 
-Example:
+Examples:
     >>> st.responses.tikhonov(1.0)(torch.tensor([0.0, 1.0, 3.0]))
     tensor([1.0000, 0.5000, 0.2500])
 """
@@ -32,13 +33,13 @@ Scalar = float | Tensor
 def heat(time: Scalar) -> Response:
     r"""$e^{-t\lambda}$: diffusion for a time $t$."""
     _check_not_negative(time=time)
-    return lambda frequency: torch.exp(-time * frequency)
+    return _per_channel(lambda frequency: torch.exp(-time * frequency), time)
 
 
 def tikhonov(strength: Scalar) -> Response:
     r"""$1 / (1 + \gamma\lambda)$: the minimiser of $\|y - x\|^2 + \gamma \langle y, Ly \rangle$."""
     _check_not_negative(strength=strength)
-    return lambda frequency: 1 / (1 + strength * frequency)
+    return _per_channel(lambda frequency: 1 / (1 + strength * frequency), strength)
 
 
 def low_pass(cutoff: Scalar, width: Scalar = 0.0) -> Response:
@@ -47,7 +48,7 @@ def low_pass(cutoff: Scalar, width: Scalar = 0.0) -> Response:
     Only the soft form has a gradient in the cut-off, and stays continuous as frequencies cross it.
     """
     _check_not_negative(width=width)
-    return lambda frequency: _step(cutoff - frequency, width)
+    return _per_channel(lambda frequency: _step(cutoff - frequency, width), cutoff, width)
 
 
 def high_pass(cutoff: Scalar, width: Scalar = 0.0) -> Response:
@@ -61,13 +62,17 @@ def band_pass(low: Scalar, high: Scalar, width: Scalar = 0.0) -> Response:
     _check_not_negative(width=width)
     if not isinstance(high - low, Tensor) and not low <= high:
         raise ValueError(f"low must not exceed high, but they are {low} and {high}.")
-    return lambda frequency: _step(frequency - low, width) * _step(high - frequency, width)
+
+    def gains(frequency: Tensor) -> Tensor:
+        return _step(frequency - low, width) * _step(high - frequency, width)
+
+    return _per_channel(gains, low, high, width)
 
 
 def mexican_hat(scale: Scalar) -> Response:
     r"""$s\lambda e^{-s\lambda}$: a wavelet that peaks at the frequency $1/s$."""
     _check_not_negative(scale=scale)
-    return lambda frequency: scale * frequency * torch.exp(-scale * frequency)
+    return _per_channel(lambda frequency: scale * frequency * torch.exp(-scale * frequency), scale)
 
 
 def mexican_hat_wavelets(count: int, lambda_max: Scalar) -> Response:
@@ -102,6 +107,13 @@ def meyer_wavelets(count: int, lambda_max: Scalar) -> Response:
         return rising * falling
 
     return gains
+
+
+def _per_channel(h: Response, *parameters: Scalar) -> Response:
+    """Keep the channels of vector parameters from lining up with the frequencies."""
+    if any(isinstance(value, Tensor) and value.numel() > 1 for value in parameters):
+        return lambda frequency: h(frequency[:, None] if frequency.ndim == 1 else frequency)
+    return h
 
 
 def _quarter_turn(x: Tensor) -> Tensor:

@@ -49,7 +49,7 @@ def solve(
     Raises:
         ConvergenceError: With the residual reached, if the system is singular or too hard.
 
-    Example:
+    Examples:
         >>> L = Sheaf.from_graph(torch.tensor([[0], [1]])).laplacian()
         >>> st.solve(L, torch.tensor([3.0, 0.0]), diagonal=1.0).round(decimals=4)
         tensor([2., 1.])
@@ -95,7 +95,7 @@ def minimize_energy(
         tolerance: As in `solve`.
         max_iterations: As in `solve`.
 
-    Example:
+    Examples:
         >>> L = Sheaf.from_graph(torch.tensor([[0, 1], [1, 2]])).laplacian()
         >>> ends, middle = torch.tensor([1.0, 0.0, 3.0]), torch.tensor([False, True, False])
         >>> st.minimize_energy(L, torch.zeros(3), free=middle, values=ends).round(decimals=4)

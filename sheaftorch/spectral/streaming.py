@@ -52,7 +52,7 @@ def apply_in_chunks(
         The results with frames first: `out`, a memory map of its file, or a tensor on the CPU.
         `None` if `out` is a function.
 
-    Example:
+    Examples:
         >>> L = Sheaf.from_graph(torch.tensor([[0], [1]])).laplacian()
         >>> frames = (torch.tensor([t, 0.0]) for t in (1.0, 2.0, 3.0))
         >>> st.apply_in_chunks(st.Polynomial([1.0, -0.5]), frames, L, chunk_size=2)

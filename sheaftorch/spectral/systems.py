@@ -45,7 +45,8 @@ def entry_columns(entries: Tensor, b: Tensor, name: str) -> Tensor:
     if entries.ndim > len(target) or any(size not in (1, wanted) for size, wanted in pairs):
         raise ValueError(
             f"{name} must be a scalar, have shape [{dim}] or broadcast to {list(b.shape)}, but has "
-            f"shape {given}. For one value per node, use repeat_interleave(node_stalk_dims)."
+            f"shape {given}. A vector always runs along the rows: for one value per channel give "
+            "[1, C], and for one per node use repeat_interleave(node_stalk_dims)."
         )
     shared = entries.shape[-1] == 1 and entries.shape[:-2].numel() == 1
     return (

@@ -173,8 +173,10 @@ def test_autocast_and_device_placement():
 
 def test_compiles_whole_on_its_topology():
     conv, (x, edges) = trained(layer()), graph()
-    compiled = torch.compile(conv, fullgraph=True, backend="eager")
-    assert_same(compiled(x, conv.topology(x, edges)), conv(x, edges))
+    compiled = torch.compile(conv, fullgraph=True, backend="aot_eager")
+    out, expected = joined(compiled(x, conv.topology(x, edges))), joined(conv(x, edges))
+    assert_same(out, expected)
+    assert_same(*(gradients(y, list(conv.parameters())) for y in (out, expected)))
 
 
 def test_bad_input_is_named():

@@ -141,6 +141,32 @@ def test_a_large_laplacian_just_past_the_interval_is_caught(order):
             apply(x, sheaf.laplacian())
 
 
+def test_a_band_projector_passes_the_ends_of_its_band():
+    L = graph(ring(4)).laplacian("sym")
+    assert st.band_projector(L, 1.5, 2.0).response([2.0]).item() == pytest.approx(1, abs=1e-4)
+    assert st.band_projector(L, high=0.01).response([0.0]).item() == pytest.approx(1, abs=1e-4)
+    with pytest.raises(ValueError, match="project_onto_sections"):
+        st.band_projector(L, high=0.0)
+
+
+@pytest.mark.parametrize(
+    "response",
+    [
+        st.responses.heat,
+        st.responses.tikhonov,
+        st.responses.mexican_hat,
+        st.responses.low_pass,
+        lambda width: st.responses.high_pass(1.0, width),
+        lambda high: st.responses.band_pass(0.1, high),
+    ],
+)
+def test_a_vector_parameter_gives_a_response_per_channel(response):
+    spec, x = st.spectrum(graph(ring(4)).laplacian()), randn(4, 3)  # three frequencies too
+    values = torch.tensor([4.5, 2.5, 0.5], dtype=x.dtype)
+    columns = [spec.filter(x[:, c], response(value)) for c, value in enumerate(values.tolist())]
+    close(spec.filter(x, response(values)), torch.stack(columns, dim=1))
+
+
 def test_bad_designs():
     L, x = graph(ring(4)).laplacian(), randn(4)
     blind = st.FilterBank.approximate(st.responses.mexican_hat(1.0), 20, 4.0)

@@ -216,6 +216,37 @@ def test_part_of_a_spectrum_says_when_it_is_not_enough():
             call()
 
 
+@pytest.mark.parametrize("n", range(4, 20))
+def test_a_band_that_ends_on_the_first_frequency_left_out_says_so(n):
+    L = graph(ring(n)).laplacian()
+    high = float(st.spectrum(L).frequencies[1]) * (1 - 1e-14)
+    assert st.spectrum(L).band(high=high).tolist() == [0, 1]
+    with pytest.raises(ValueError, match="larger k"):
+        st.spectrum(L, k=1).band(high=high)
+
+
+def test_a_graph_skips_a_frequency_that_it_lacks_but_not_one_left_out():
+    def project(*sheaves):
+        L = st.Sheaf.from_list([graph(path(6)), *sheaves]).laplacian()
+        return st.spectrum(L, k=3).project(randn(30)[: L.dim], [2])
+
+    close(project(graph(path(2))), torch.cat([project(), torch.zeros(2)]))
+    with pytest.raises(ValueError, match=r"index 2.*larger k"):
+        project(graph(path(6), stalk_dim=3))
+    with pytest.raises(TypeError, match="list or a range"):
+        st.spectrum(graph(path(2)).laplacian()).project(randn(2), slice(1))
+
+
+@pytest.mark.parametrize(("edges", "k"), [(path(100), None), (ring(5000), 5)])
+def test_a_connection_computed_in_float32_has_its_multiplicities(edges, k):
+    free = randn(int(edges.max()) + 1, 3, 3, dtype=torch.float32)
+    frames = torch.matrix_exp(free - free.mT)  # orthogonal only to several roundings
+    transport = frames[edges[0]].mT @ frames[edges[1]]
+    maps = torch.stack([torch.eye(3).expand_as(transport), transport], dim=1)
+    spec = st.spectrum(st.Sheaf(edges, maps).laplacian(), k and 3 * k)
+    assert spec.multiplicities.tolist() == ([3] * 100 if k is None else [3, 6, 6])
+
+
 def test_a_large_full_spectrum_is_refused_before_any_work(monkeypatch):
     L = st.Sheaf.from_graph(path(20_001)).laplacian()
     monkeypatch.setattr(type(L), "to", None)

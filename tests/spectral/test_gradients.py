@@ -90,6 +90,35 @@ def test_a_steep_response_between_close_frequencies(width):
     check_gradient(loss, maps, torch.tensor(2.0, dtype=F64), step=width * 1e-4)
 
 
+def test_gains_in_place_of_their_function_warn_at_repeated_eigenvalues():
+    spec = st.spectrum(st.Sheaf(EDGES, MAPS.clone().requires_grad_()).laplacian())
+    with pytest.warns(UserWarning, match="Pass the function") as caught:
+        spec.filter(X, spec.frequencies.cos())
+    assert caught[0].filename == __file__
+
+
+def test_responses_taken_a_few_at_a_time(monkeypatch):
+    monkeypatch.setattr("sheaftorch.linalg.eigenpairs._CHUNK_ENTRIES", 2 * 80 * 80)
+
+    def loss(maps, times):
+        spec = st.spectrum(st.Sheaf(EDGES, maps).laplacian())
+        return (spec.filter(randn(80, 5), st.responses.heat(times)) * randn(80, 5, seed=1)).sum()
+
+    check_gradient(loss, MAPS, randn(5).exp())
+
+
+def test_a_singular_solve_between_projections():
+    edges, x, weights = ring(12), randn(24), randn(24, seed=1)
+
+    def loss(scales):
+        # Scaling a node's maps turns the kernel, and keeps its dimension.
+        sheaf = st.Sheaf(edges, connection_maps(edges, 2) * scales[edges.T, None])
+        y = st.solve(sheaf.laplacian(), x - sheaf.project_onto_sections(x))
+        return (y - sheaf.project_onto_sections(y)) @ weights
+
+    check_gradient(loss, torch.ones(12, 2, dtype=F64))
+
+
 def test_a_root_has_a_finite_gradient_at_the_kernel():
     maps = connection_maps(ring(4), 2).requires_grad_()
     st.spectrum(st.Sheaf(ring(4), maps).laplacian()).filter(randn(8), torch.sqrt)[0].backward()

@@ -86,3 +86,28 @@ def test_an_estimate_is_labelled(monkeypatch):
     close(st.logdet(L, diagonal=1.0, method="exact"), (L.to_dense() + torch.eye(60)).logdet())
     with pytest.raises(st.ConvergenceError, match="singular"):
         st.estimate_logdet(L)
+
+
+def test_one_huge_entry_of_the_diagonal_is_not_singular(factorization):
+    # A tree has one spanning tree, so pinning one node gives that node's entry.
+    diagonal = torch.zeros(300, dtype=torch.float64)
+    diagonal[0] = 1e14
+    close(st.logdet(graph(path(300)).laplacian(), diagonal=diagonal), diagonal[0].log())
+
+
+def test_a_kernel_of_maps_computed_in_float32_is_singular(factorization):
+    sheaf = connection(ring(30), 2)
+    rough = sheaf.maps + 3e-7 * randn(*sheaf.maps.shape)
+    rough = st.Sheaf(ring(30), rough.float())
+    with pytest.raises(ValueError, match="singular"):
+        st.logdet(rough.laplacian())
+
+
+def test_a_batch_of_large_graphs_after_setting_the_thread_count():
+    one, threads = graph(path(300)), torch.get_num_threads()
+    torch.set_num_threads(2)
+    try:
+        values = st.logdet(st.Sheaf.from_list([one] * 3).laplacian(), diagonal=1.0)
+    finally:
+        torch.set_num_threads(threads)
+    close(values, st.logdet(one.laplacian(), diagonal=1.0).expand(3))

@@ -66,6 +66,16 @@ def test_no_copy_is_missed(method, name, seed):
     assert_low_end(st.spectrum(L, k, method=method), L, k)
 
 
+def test_the_rough_eigenvalues_of_lanczos_split_no_copies(monkeypatch):
+    def rough(matrix, k, **options):
+        values, vectors = np.linalg.eigh(matrix.toarray())
+        return values[:k] + 3e-11 * np.arange(k) * (values[:k] > 1e-9), vectors[:, :k]
+
+    monkeypatch.setattr(shift_invert, "eigsh", rough)
+    spec = st.spectrum(connection(tangle(50, 100), 2).laplacian(), 6, method="shift-invert")
+    assert spec.multiplicities.tolist() == [2, 2, 2]
+
+
 def test_the_head_count_catches_what_lanczos_drops(monkeypatch):
     def forgetful(matrix, k, **options):
         values, vectors = np.linalg.eigh(matrix.toarray())

@@ -36,7 +36,7 @@ class SheafAttentionConv(DropInConv):
         family: As in `SheafLayer`, but orthogonal by default: nothing here normalises the maps.
         **options: `bias`, and the other options of `SheafLayer`.
 
-    Example:
+    Examples:
         >>> conv = st.nn.SheafAttentionConv(5, 8, stalk_dim=2, heads=2)
         >>> conv(torch.randn(3, 5), torch.tensor([[0, 1], [1, 2]])).shape
         torch.Size([3, 8])

@@ -45,7 +45,7 @@ class SheafLayer(torch.nn.Module):
         edge_dim: Width of `edge_attr`. Without it and without a `predictor`, an `edge_attr` of
             shape `[edges]` is read as `GCNConv` reads it: as nonnegative edge weights.
 
-    Example:
+    Examples:
         >>> layer = st.nn.SheafLayer(5, 2, family="orthogonal")
         >>> layer.sheaf(torch.randn(3, 5), torch.tensor([[0, 1], [1, 2]])).maps.shape
         torch.Size([2, 2, 2, 2])

@@ -51,7 +51,7 @@ class BuNNConv(torch.nn.Module):
         act: The activation $\sigma$: a name known to PyG, a function or None.
         bias: Learn $b$.
 
-    Example:
+    Examples:
         >>> conv = st.nn.BuNNConv(8, stalk_dim=2, time=5.0, num_bundles=2)
         >>> conv(torch.randn(3, 8), torch.tensor([[0, 1], [1, 2]])).shape
         torch.Size([3, 8])

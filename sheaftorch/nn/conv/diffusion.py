@@ -64,7 +64,7 @@ class SheafConv(DropInConv):
         bias: Learn $b$.
         **options: `family`, `predictor`, `edge_stalk_dim` and `edge_dim`, as in `SheafLayer`.
 
-    Example:
+    Examples:
         >>> conv = st.nn.SheafConv(5, 8, stalk_dim=2)
         >>> conv(torch.randn(3, 5), torch.tensor([[0, 1], [1, 2]])).shape
         torch.Size([3, 8])
@@ -95,7 +95,7 @@ class PolySheafConv(DropInConv):
         per_channel: Learn one polynomial for each of the `out_channels // stalk_dim` signals.
         **options: `bias`, and the options of `SheafLayer`.
 
-    Example:
+    Examples:
         >>> conv = st.nn.PolySheafConv(5, 8, stalk_dim=2, order=3)
         >>> conv(torch.randn(3, 5), torch.tensor([[0, 1], [1, 2]])).shape
         torch.Size([3, 8])

@@ -48,7 +48,7 @@ class HeteroSheafConv(torch.nn.Module):
         edge_dim: Width of the edge features, for all relations or for those that have any.
         bias: Learn $b$.
 
-    Example:
+    Examples:
         >>> writes = ("author", "writes", "paper")
         >>> conv = st.nn.HeteroSheafConv(-1, 4, {"author": 2, "paper": 3}, [writes])
         >>> x = {"author": torch.randn(2, 5), "paper": torch.randn(3, 7)}

@@ -51,7 +51,7 @@ class NSDConv(SheafLayer):
         map_dropout: Dropout on the features that predict the maps, by default `dropout`.
         **options: `family`, `predictor`, `edge_stalk_dim` and `edge_dim`, as in `SheafLayer`.
 
-    Example:
+    Examples:
         >>> conv = st.nn.NSDConv(12, stalk_dim=3, family="householder", add_laplacian=True)
         >>> conv(torch.randn(3, 12), torch.tensor([[0, 1], [1, 2]])).shape
         torch.Size([3, 12])
@@ -200,7 +200,7 @@ class PolyNSDConv(NSDConv):
         order: The degree $K$, at least 1.
         **options: Those of `NSDConv`. The polynomial needs `normalization="sym"`.
 
-    Example:
+    Examples:
         >>> conv = st.nn.PolyNSDConv(8, stalk_dim=2, order=4, family="diagonal")
         >>> conv(torch.randn(3, 8), torch.tensor([[0, 1], [1, 2]])).shape
         torch.Size([3, 8])
@@ -244,7 +244,7 @@ class ConnNSDConv(NSDConv):
         act: Activation of the update.
         dropout: Dropout on the features that are diffused.
 
-    Example:
+    Examples:
         >>> sheaf = Sheaf.from_graph(torch.tensor([[0, 1], [1, 2]]), stalk_dim=2)
         >>> st.nn.ConnNSDConv(8, stalk_dim=2)(torch.randn(3, 8), sheaf).shape
         torch.Size([3, 8])
