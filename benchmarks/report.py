@@ -66,7 +66,7 @@ def draw(rows: list[Row], path: Path) -> None:
     axes.bar_label(axes.barh(places, [row.ratio for row in rows], color=colours), fmt=" %.1f×")
     axes.plot([row.target for row in rows], places, "k|", markersize=12, label="target")
     axes.set_yticks(places, [f"{row.work} / {row.baseline.name}" for row in rows], fontsize=8)
-    axes.set(xscale="log", xlabel="times faster than the baseline")
+    axes.set(xscale="log" if rows else "linear", xlabel="times faster than the baseline")
     axes.margins(x=0.12, y=0.01)
     axes.invert_yaxis()
     axes.legend()

@@ -35,7 +35,7 @@ class SheafData(Data):
 
     Signals `[D, C]` batch correctly under any name but `x`, which PyG takes to have a row per node.
 
-    Example:
+    Examples:
         >>> from torch_geometric.loader import DataLoader
         >>> rings = [st.data.SheafData(sheaf=st.data.mobius_sheaf(n)) for n in (3, 4)]
         >>> next(iter(DataLoader(rings, batch_size=2))).sheaf
@@ -66,7 +66,7 @@ def with_sheaf(data: Data, sheaf: Sheaf) -> Data:
 
     A plain `Data` becomes a `SheafData`. Any subclass stays what it is: read it with `get_sheaf`.
 
-    Example:
+    Examples:
         >>> from torch_geometric.data import Data
         >>> st.data.with_sheaf(Data(x=torch.ones(3, 8)), st.data.mobius_sheaf(3)).sheaf.num_edges
         3
@@ -80,7 +80,7 @@ def with_sheaf(data: Data, sheaf: Sheaf) -> Data:
 def get_sheaf(data: Data) -> Sheaf:
     """The sheaf that `data` carries, batched if `data` is a batch.
 
-    Example:
+    Examples:
         >>> st.data.get_sheaf(st.data.SheafData(sheaf=st.data.mobius_sheaf(3))).num_nodes
         3
     """

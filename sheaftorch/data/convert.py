@@ -26,7 +26,7 @@ def to_networkx(sheaf: Sheaf) -> networkx.MultiDiGraph:
     tail and head, and their column of `edge_index` as `edge_id`. On both, a metric is a number
     `weight` or a matrix `metric`. For most graph algorithms, call `.to_undirected()` on the result.
 
-    Example:
+    Examples:
         >>> graph = st.data.to_networkx(Sheaf.from_graph([[0], [1]], [2.0]))
         >>> graph.nodes[0], graph.size(weight="weight")
         ({'stalk_dim': 1}, 2.0)
@@ -72,7 +72,7 @@ def from_networkx(
         weight: The attribute of nodes and edges that holds a scalar metric, or `None` to ignore it.
         dtype: By default that of the arrays.
 
-    Example:
+    Examples:
         >>> import networkx as nx
         >>> graph = nx.Graph()
         >>> graph.add_edge("plane", "line", maps={"line": [[2.0]], "plane": [[1.0, 1.0]]})

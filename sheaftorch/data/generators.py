@@ -44,7 +44,7 @@ def random_sheaf(
         dtype: By default torch's.
         generator: The source of randomness.
 
-    Example:
+    Examples:
         >>> triangle = torch.tensor([[0, 0, 1], [1, 2, 2]])
         >>> sheaf = st.data.random_sheaf(triangle, [2, 3, 4], "larger", num_sections=1)
         >>> sheaf.edge_stalk_dims, sheaf.global_sections().shape
@@ -104,7 +104,7 @@ def connection_sheaf(
         dtype: By default torch's.
         generator: The source of randomness.
 
-    Example:
+    Examples:
         >>> sheaf = st.data.connection_sheaf(torch.tensor([[0, 0, 1], [1, 2, 2]]), stalk_dim=2)
         >>> st.spectrum(sheaf.laplacian()).multiplicities
         tensor([2, 4])
@@ -131,7 +131,7 @@ def from_transports(graph: Any, transports: Tensor) -> Sheaf:
 def mobius_sheaf(num_nodes: int, *, dtype: torch.dtype | None = None) -> Sheaf:
     """A ring of scalar stalks whose last edge flips the sign, so that it has no global section.
 
-    Example:
+    Examples:
         >>> st.data.mobius_sheaf(5).global_sections().shape
         torch.Size([5, 0])
     """
@@ -154,7 +154,7 @@ def sensor_sheaf(
         edge_weight: Positive weights `[E]`, as in `Sheaf.from_graph`.
         dtype: By default that of the weights.
 
-    Example:
+    Examples:
         >>> sensors = torch.tensor([[True, True, False], [False, True, True]])
         >>> st.data.sensor_sheaf([[0], [1]], sensors).maps
         tensor([[[[0., 1.]],
@@ -193,7 +193,7 @@ def smooth_signals(
     Raises:
         ValueError: If the sheaf has no frequency low enough to outlast `time`.
 
-    Example:
+    Examples:
         >>> sheaf = st.data.connection_sheaf(st.data.random_geometric_graph(100)[0], stalk_dim=2)
         >>> x = st.data.smooth_signals(sheaf, 8)
         >>> bool((sheaf.total_variation(x) < sheaf.total_variation(torch.randn_like(x)) / 10).all())

@@ -21,7 +21,7 @@ def knn_graph(pos: Any, k: int) -> Tensor:
     Returns:
         `edge_index` with each edge once, ordered by `(i, j)` with `i < j`.
 
-    Example:
+    Examples:
         >>> st.data.knn_graph([[0.0], [1.0], [3.0], [7.0]], k=1)
         tensor([[0, 1, 2],
                 [1, 2, 3]])
@@ -49,7 +49,7 @@ def random_geometric_graph(
 ) -> tuple[Tensor, Tensor]:
     """The `knn_graph` of random points in the unit square: `(edge_index, pos)`.
 
-    Example:
+    Examples:
         >>> edge_index, pos = st.data.random_geometric_graph(50, k=4)
         >>> int(edge_index.flatten().bincount().min()), pos.shape
         (4, torch.Size([50, 2]))

@@ -33,7 +33,7 @@ def tangent_sheaf(x: Tensor, edge_index: Any, stalk_dim: int, *, batch: Any = No
         stalk_dim: The dimension of the tangent spaces.
         batch: Each node's graph `[N]`, sorted.
 
-    Example:
+    Examples:
         >>> edge_index, pos = st.data.random_geometric_graph(30)
         >>> flat = st.data.tangent_sheaf(pos @ torch.randn(2, 5), edge_index, stalk_dim=2)
         >>> flat.global_sections().shape  # a plane has no curvature

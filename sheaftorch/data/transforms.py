@@ -26,7 +26,7 @@ class AddConnectionSheaf(BaseTransform):
         stalk_dim: The dimension of the tangent spaces.
         source: The attribute that holds the features, such as `"pos"` for a mesh.
 
-    Example:
+    Examples:
         >>> from torch_geometric.data import Data
         >>> data = Data(x=torch.randn(3, 8), edge_index=torch.tensor([[0, 1], [1, 2]]))
         >>> st.data.AddConnectionSheaf(stalk_dim=2)(data).sheaf.maps.shape
@@ -84,7 +84,7 @@ class AddSheafEigenvectorPE(_SpectralEncoding):
         attr_name: Where to put the result. `None` appends it to `x`.
         normalization: As in `Sheaf.laplacian`.
 
-    Example:
+    Examples:
         >>> data = st.data.SheafData(sheaf=st.data.connection_sheaf([[0, 1], [1, 2]], stalk_dim=2))
         >>> st.data.AddSheafEigenvectorPE(k=4)(data).sheaf_eigenvector_pe.shape
         torch.Size([3, 8])
@@ -125,7 +125,7 @@ class AddHeatKernelPE(_SpectralEncoding):
         attr_name: Where to put the result. `None` appends it to `x`.
         normalization: As in `Sheaf.laplacian`.
 
-    Example:
+    Examples:
         >>> data = st.data.SheafData(sheaf=st.data.random_sheaf([[0], [1]], [2, 3]))
         >>> st.data.AddHeatKernelPE([0.0])(data).heat_kernel_pe.round()
         tensor([[2.],

@@ -31,7 +31,7 @@ def save_checkpoint(
             save different things.
         group: The process group, by default all ranks.
 
-    Example:
+    Examples:
         >>> folder = getfixture("tmp_path")
         >>> st.distributed.save_checkpoint(folder, {"epoch": 3})
         >>> st.distributed.load_checkpoint(folder)

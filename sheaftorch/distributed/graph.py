@@ -44,7 +44,7 @@ class PartitionedGraph:
         columns: From `partition_graph`, the columns of the whole `edge_index` that this rank
             brought, to pick its rows of `edge_attr`.
 
-    Example:
+    Examples:
         >>> graph = st.distributed.PartitionedGraph(torch.tensor([[0, 1], [1, 2]]), num_nodes=3)
         >>> x = torch.randn(3, 5)[graph.nodes]
         >>> st.nn.SheafConv(5, 8, stalk_dim=2)(x, graph).shape
@@ -133,7 +133,7 @@ class PartitionedGraph:
             edge_metric: A weight or a matrix for each of this rank's edges.
             validate: Check that maps are finite and metrics symmetric positive definite.
 
-        Example:
+        Examples:
             >>> graph = st.distributed.PartitionedGraph([[0], [1]], num_nodes=2)
             >>> graph.laplacian(torch.ones(1, 2, 1, 1)) @ torch.tensor([1.0, 0.0])
             tensor([ 1., -1.])

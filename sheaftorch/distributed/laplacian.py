@@ -36,7 +36,7 @@ class PartitionedLaplacian(Operator):
         normalization: `None`, `"sym"` or `"rw"`.
         degree_shift: What was added to the degree blocks before normalising.
 
-    Example:
+    Examples:
         >>> L = st.distributed.partition(Sheaf.from_graph([[0, 1], [1, 2]]).laplacian())
         >>> x = torch.tensor([0.0, 1.0, 3.0])
         >>> L.gather(L @ x[L.rows])

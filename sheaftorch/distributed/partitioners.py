@@ -37,7 +37,7 @@ def assign(
     Returns:
         `owner`, each node's rank `[num_nodes]`.
 
-    Example:
+    Examples:
         >>> st.distributed.assign(torch.tensor([[0, 3, 1], [3, 1, 2]]), 2)
         tensor([1, 0, 0, 1])
     """

@@ -188,7 +188,7 @@ def mean(x: Tensor, *, group: dist.ProcessGroup | None = None) -> Tensor:
         x: This rank's terms, such as a loss with `reduction="none"`.
         group: The process group, by default all ranks.
 
-    Example:
+    Examples:
         >>> st.distributed.mean(torch.tensor([1.0, 2.0]))
         tensor(1.5000)
     """

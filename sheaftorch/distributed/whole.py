@@ -45,7 +45,7 @@ def partition(
         group: The process group, by default all ranks.
         validate: As in `PartitionedGraph`.
 
-    Example:
+    Examples:
         >>> L = st.distributed.partition(Sheaf.from_graph([[0], [1]]).laplacian(), owner=[0, 0])
         >>> st.Polynomial([1.0, -0.5])(torch.tensor([4.0, 0.0])[L.rows], L)
         tensor([2., 2.])
@@ -102,7 +102,7 @@ def partition_graph(
         group: As in `partition`.
         validate: As in `PartitionedGraph`.
 
-    Example:
+    Examples:
         >>> st.distributed.partition_graph(torch.tensor([[0, 1], [1, 2]]))
         PartitionedGraph(rank=0 of 1, num_nodes=3, own=3, halo=0)
     """

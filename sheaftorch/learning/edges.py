@@ -33,7 +33,7 @@ def edge_residuals(x: Tensor, sheaf: Sheaf, *, observed: Tensor | None = None) -
         sheaf: The candidate edges with their maps.
         observed: A boolean `[D]`, or a mask that broadcasts to `x`. Other entries are missing.
 
-    Example:
+    Examples:
         >>> path = Sheaf.from_graph([[0, 1], [1, 2]])
         >>> st.learning.edge_residuals(torch.tensor([1.0, 1.0, -1.0]), path)
         tensor([0., 2.])
@@ -80,7 +80,7 @@ def select_edges(
             `num_edges`.
         observed: As for `edge_residuals`.
 
-    Example:
+    Examples:
         >>> triangle = Sheaf.from_graph([[0, 0, 1], [1, 2, 2]])
         >>> st.learning.select_edges(torch.tensor([1.0, -1.0, 1.1]), triangle, 1).edge_index
         tensor([[0],

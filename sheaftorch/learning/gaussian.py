@@ -35,7 +35,7 @@ class GaussianSheaf(torch.nn.Module):
         diagonal: $\delta$: a positive number, or `[D]`.
         mean: $\mu$: a number, or `[D]`.
 
-    Example:
+    Examples:
         >>> model = st.learning.GaussianSheaf(Sheaf.from_graph([[0], [1]]), diagonal=1.0)
         >>> model.impute(torch.tensor([4.0, torch.nan])).detach()
         tensor([4., 2.])

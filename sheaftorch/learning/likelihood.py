@@ -67,7 +67,7 @@ def fit_gaussian(
     Returns:
         The model, with its parameters frozen.
 
-    Example:
+    Examples:
         >>> path, dims = [[0, 1], [1, 2]], [1, 2, 3]
         >>> truth = st.learning.GaussianSheaf(st.data.random_sheaf(path, dims), diagonal=1.0)
         >>> model = st.learning.fit_gaussian(truth.sample(5000), path, dims)

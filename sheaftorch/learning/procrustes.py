@@ -42,7 +42,7 @@ def fit_procrustes(
         center: Subtract each coordinate's mean first.
         reflections: If false, square maps between equal stalks are rotations.
 
-    Example:
+    Examples:
         >>> first = torch.randn(2, 20)
         >>> turn = torch.tensor([[0.0, -1.0], [1.0, 0.0]])
         >>> sheaf = st.learning.fit_procrustes(torch.cat([first, turn.T @ first]), [[0], [1]], 2)

@@ -26,7 +26,7 @@ def spectrum(spec: Spectrum, *, ax: Axes | None = None, label: str | None = None
         ax: Where to draw; by default a new figure.
         label: An entry for the legend, to compare several spectra on one `ax`.
 
-    Example:
+    Examples:
         >>> ax = st.plot.spectrum(st.spectrum(st.data.mobius_sheaf(9).laplacian()))
     """
     frequencies = _frequencies(spec)
@@ -53,7 +53,7 @@ def energies(
         label: An entry for the legend, to compare several signals on one `ax`.
         log: Use a logarithmic scale.
 
-    Example:
+    Examples:
         >>> spec = st.spectrum(st.data.mobius_sheaf(9).laplacian())
         >>> ax = st.plot.energies(torch.randn(9), spec)
     """
@@ -79,7 +79,7 @@ def response(
             shortest interval of the filters, else 2.
         ax: Where to draw; by default a new figure.
 
-    Example:
+    Examples:
         >>> heat = st.responses.heat(3.0)
         >>> ax = st.plot.response({"exact": heat, "order 2": st.Polynomial.approximate(heat, 2, 2)})
     """

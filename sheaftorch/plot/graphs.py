@@ -40,7 +40,7 @@ def graph(
         vmax: The top of the colour scale, to compare two pictures.
         ax: Where to draw; by default a new figure.
 
-    Example:
+    Examples:
         >>> ax = st.plot.graph(st.data.mobius_sheaf(9), torch.ones(9))
     """
     points, values = _positions(sheaf, pos), None
@@ -76,7 +76,7 @@ def samples(samples: Any, sheaf: Sheaf, *, pos: Any = None, ax: Axes | None = No
         pos: Positions `[N, 2]`. By default they are found from the graph.
         ax: Where to draw; by default a new figure.
 
-    Example:
+    Examples:
         >>> ax = st.plot.samples([0, 4], st.data.mobius_sheaf(9))
     """
     points, dims = _positions(sheaf, pos), to_numpy(sheaf.node_stalk_dims)

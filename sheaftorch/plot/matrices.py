@@ -26,7 +26,7 @@ def laplacian(L: Laplacian, *, log: bool = False, ax: Axes | None = None) -> Axe
             entries hide the others.
         ax: Where to draw; by default a new figure.
 
-    Example:
+    Examples:
         >>> ax = st.plot.laplacian(st.data.random_sheaf([[0, 1], [1, 2]], [1, 2, 3]).laplacian())
     """
     check_type(L, Laplacian, "L", "Use sheaf.laplacian().")

@@ -10,7 +10,7 @@ from .checks import Indices, as_indices, as_integers, check_range
 def to_coordinates(samples: Indices, sheaf: Sheaf) -> tuple[Tensor, Tensor]:
     """Give the node of each index into ``D``, and its coordinate in that node's stalk.
 
-    Example:
+    Examples:
         >>> path = Sheaf.from_graph(torch.tensor([[0, 1], [1, 2]]), stalk_dim=2)
         >>> st.sampling.to_coordinates([5, 2], path)
         (tensor([2, 1]), tensor([1, 0]))
@@ -24,7 +24,7 @@ def to_coordinates(samples: Indices, sheaf: Sheaf) -> tuple[Tensor, Tensor]:
 def from_coordinates(nodes: Indices | int, coordinates: Indices | int, sheaf: Sheaf) -> Tensor:
     """Give the index into ``D`` of each (node, coordinate) pair. The two arguments broadcast.
 
-    Example:
+    Examples:
         >>> path = Sheaf.from_graph(torch.tensor([[0, 1], [1, 2]]), stalk_dim=2)
         >>> st.sampling.from_coordinates([0, 1, 2], 1, path)
         tensor([1, 3, 5])
@@ -52,7 +52,7 @@ def from_coordinates(nodes: Indices | int, coordinates: Indices | int, sheaf: Sh
 def node_samples(nodes: Indices, sheaf: Sheaf) -> Tensor:
     """Give the indices into ``D`` of every entry of ``nodes``, node after node.
 
-    Example:
+    Examples:
         >>> path = Sheaf.from_graph(torch.tensor([[0, 1], [1, 2]]), stalk_dim=2)
         >>> st.sampling.node_samples([2, 0], path)
         tensor([4, 5, 0, 1])

@@ -44,7 +44,7 @@ def harmonic_extension(
     Raises:
         ValueError: If a global section vanishes on all observed entries.
 
-    Example:
+    Examples:
         >>> L = Sheaf.from_graph([[0, 1, 2], [1, 2, 3]]).laplacian()
         >>> x = torch.tensor([1.0, torch.nan, torch.nan, 7.0])
         >>> st.sampling.harmonic_extension(x, ~x.isnan(), L).round(decimals=4)
@@ -93,7 +93,7 @@ def tikhonov(
         max_iterations: As in `solve`.
         validate: As in `harmonic_extension`.
 
-    Example:
+    Examples:
         >>> L = Sheaf.from_graph([[0, 1], [1, 2]]).laplacian()
         >>> x = torch.tensor([0.0, torch.nan, 4.0])
         >>> st.sampling.tikhonov(x, ~x.isnan(), L).round(decimals=4)

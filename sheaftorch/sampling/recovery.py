@@ -78,7 +78,7 @@ def recover(
     Raises:
         ValueError: If the samples cannot determine the band, repeat, or are out of range.
 
-    Example:
+    Examples:
         >>> lines = torch.vander(torch.arange(4.0), 2)
         >>> st.sampling.recover(torch.tensor([1.0, 7.0]), [0, 3], lines).round(decimals=4)
         tensor([1., 3., 5., 7.])
@@ -150,7 +150,7 @@ def report(
             ``sigma_min`` and ``noise_gain``.
         rtol: The rank tolerance, as in ``select``.
 
-    Example:
+    Examples:
         >>> st.sampling.report([0, 1], torch.eye(3))
         SampleReport(num_samples=2, bandwidth=3, rank=2, sigma_min=0.0, noise_gain=inf)
     """

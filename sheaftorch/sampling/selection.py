@@ -62,7 +62,7 @@ def select(
     Raises:
         ValueError: If the allowed entries, or so few of them, cannot determine the band.
 
-    Example:
+    Examples:
         >>> lines = torch.vander(torch.linspace(-1, 2, 7), 2)
         >>> st.sampling.select(lines)
         tensor([6, 0])

@@ -44,7 +44,7 @@ def select_nodes(
     Raises:
         ValueError: If the allowed nodes, or so few of them, do not determine the band.
 
-    Example:
+    Examples:
         >>> two_parts = Sheaf.from_graph(torch.tensor([[0, 2], [1, 3]]), stalk_dim=3)
         >>> len(st.sampling.select_nodes(two_parts.global_sections(), two_parts))
         2

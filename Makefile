@@ -1,0 +1,47 @@
+PYTHON ?= python3
+BIN := .venv/bin
+SCATTER := .venv-scatter
+INSTALL := -m pip install --quiet --constraint constraints.txt
+
+.PHONY: demo test lint docs wheel benchmark test-scatter
+
+demo: .venv/installed
+	$(BIN)/sheaftorch demo
+
+# One thread each: test processes that compete for OpenMP threads are many times slower.
+test: lint docs
+	OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile $(PYTEST)
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+docs: .venv/installed-dev
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict --quiet
+
+# Builds the wheel, and runs its demo from a new environment outside the checkout.
+wheel: .venv/installed-dev
+	rm -rf build dist
+	$(BIN)/python -m build --wheel --outdir dist > /dev/null
+	.ci/check-install dist/*.whl
+
+# torch-scatter takes minutes to compile. It stays out of .venv, so that `make test` runs without it.
+test-scatter: .venv/installed-dev
+	test -d $(SCATTER)/torch_scatter || $(BIN)/python -m pip install --quiet --no-build-isolation \
+		--no-deps --target $(SCATTER) "torch-scatter>=2.1"
+	PYTHONPATH=$(SCATTER) SHEAFTORCH_TEST_BACKENDS=scatter $(BIN)/pytest -q --torch-scatter \
+		tests/core/test_contract.py tests/kernels/test_products.py tests/kernels/test_backends.py
+
+benchmark: .venv/installed-dev
+	$(BIN)/python -m benchmarks $(BENCHMARK)
+
+.venv/installed: pyproject.toml constraints.txt
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/python $(INSTALL) --editable .
+	touch $@
+
+.venv/installed-dev: .venv/installed
+	$(BIN)/python $(INSTALL) --editable ".[dev]"
+	touch $@
