@@ -13,6 +13,7 @@ from .launch import launch
 from .tiles import get, load, prefetch, put, register_bytes, store, zeros
 
 _AHEAD = 16
+_PARTS = 2  # fixed, so that the order of a sum does not depend on the number of threads
 
 
 def pair_tanhs(lanes: int) -> Callable[..., None]:
@@ -36,22 +37,26 @@ def pair_tanhs(lanes: int) -> Callable[..., None]:
 
 
 def pair_tanh_gradients(lanes: int) -> Callable[..., None]:
-    """Work item 0 sums at the sources and item 1 at the targets, each in the order of the edges."""
+    """Each work item sums its share of the half-edges, in order, into its own part of `out`."""
 
-    def body(start, stop, half_edges, width, result, grad, out, gain):
+    def body(start, stop, half_edges, num_nodes, width, result, grad, out, gain):
         line, count = zeros(out, 1, lanes), len(half_edges) // 2
         inverse_gain = 1 / (line + gain)
-        for side in range(start, stop):
-            for half in range(count):
-                ahead = half_edges[side * count + min(half + _AHEAD, count - 1)]
-                prefetch(out, (2 * ahead + side) * width, 1)
-                node = (2 * half_edges[side * count + half] + side) * width
+        for part in range(start, stop):
+            first = 2 * part * num_nodes
+            for half in range(count * part // _PARTS, count * (part + 1) // _PARTS):
+                ahead = min(half + _AHEAD, count - 1)
+                prefetch(out, (first + 2 * half_edges[ahead]) * width, 1)
+                prefetch(out, (first + 2 * half_edges[count + ahead] + 1) * width, 1)
+                source = (first + 2 * half_edges[half]) * width
+                target = (first + 2 * half_edges[count + half] + 1) * width
                 for at in range(0, width, lanes):
                     value = load(line, result, half * width + at, 0, 1, width - at)
                     slope = gain - value * value * inverse_gain
                     term = slope * load(line, grad, half * width + at, 0, 1, width - at)
-                    total = load(line, out, node + at, 0, 1, width - at) + term
-                    store(total, out, node + at, 0, 1, width - at)
+                    for node in (source + at, target + at):
+                        total = load(line, out, node, 0, 1, width - at) + term
+                        store(total, out, node, 0, 1, width - at)
 
     return body
 
@@ -77,10 +82,10 @@ def pair_tanh(half_edges: Tensor, gain: float, terms: Tensor, keep: bool) -> Fus
 def _pair_tanh_gradient(
     gain: float, grad: Tensor, needed: Sequence[bool], terms: Tensor, result: Tensor, edges: Tensor
 ) -> tuple[Tensor]:
-    out = allocate(terms, *terms.shape).zero_()
-    arguments = edges, terms.shape[2], result, grad, out, gain
-    launch(pair_tanh_gradients, (_lanes(terms),), 2, 4 * grad.numel(), *arguments)
-    return (out,)
+    out = allocate(terms, _PARTS, *terms.shape).zero_()
+    arguments = edges, len(terms), terms.shape[2], result, grad, out, gain
+    launch(pair_tanh_gradients, (_lanes(terms),), _PARTS, 4 * grad.numel(), *arguments)
+    return (out.sum(0),)
 
 
 def cayley_rotations(size: int) -> Callable[..., None]:
