@@ -3,6 +3,7 @@
 No edge-sized temporary is made in either direction. Maps are `[2E, rows, size]`.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -20,7 +21,8 @@ _AHEAD = 12  # half-edges are visited node by node, which is out of their stored
 
 
 def _lines(entries: int) -> int:
-    return min(-(-entries // 16), 8)
+    """Cache lines to ask for. A block that neither fills nor divides a line may straddle two."""
+    return min(-(-entries // 16) + (math.gcd(entries, 16) < min(entries, 16)), 8)
 
 
 def degree_blocks(rows: int, size: int) -> Callable[..., None]:
@@ -30,8 +32,10 @@ def degree_blocks(rows: int, size: int) -> Callable[..., None]:
         a_map, last = zeros(maps, rows, size), len(half_edge) - 1
         for i in range(start, stop):
             total = zeros(maps, size, size)
-            for k in range(row_ptr[i] + 1, row_ptr[i + 1]):
+            for k in range(row_ptr[i], row_ptr[i + 1]):
                 prefetch(maps, half_edge[min(k + _AHEAD, last)] * rows * size, lines)
+                if k == row_ptr[i]:  # the diagonal block, visited only to prefetch
+                    continue
                 own = get(a_map, maps, half_edge[k])
                 total = total + transpose(own) @ own
             put(total, degrees, i)
@@ -63,10 +67,13 @@ def coupling_blocks(rows: int, size: int) -> Callable[..., None]:
         a_map, square, last = zeros(maps, rows, size), zeros(maps, size, size), len(col) - 1
         for i in range(start, stop):
             negated_root = square - get(square, roots, i)
-            for k in range(row_ptr[i] + 1, row_ptr[i + 1]):
+            for k in range(row_ptr[i], row_ptr[i + 1]):
                 ahead = min(k + _AHEAD, last)
                 prefetch(maps, (half_edge[ahead] & -2) * rows * size, lines)
                 prefetch(roots, col[ahead] * size * size, root_lines)
+                prefetch(values, ahead * size * size, root_lines)
+                if k == row_ptr[i]:
+                    continue
                 own = get(a_map, maps, half_edge[k]) @ negated_root
                 other = get(a_map, maps, half_edge[k] ^ 1) @ get(square, roots, col[k])
                 put(transpose(own) @ other, values, k)
@@ -84,7 +91,7 @@ def map_gradients(rows: int, size: int) -> Callable[..., None]:
         last = len(col) - 1
         for i in range(start, stop):
             root, to_root = get(square, roots, i), square
-            for k in range(row_ptr[i] + 1, row_ptr[i + 1]):
+            for k in range(row_ptr[i], row_ptr[i + 1]):
                 ahead = min(k + _AHEAD, last)
                 soon = max(half_edge[ahead], 0)
                 prefetch(slot, half_edge[min(k + 2 * _AHEAD, last)], 1)
@@ -92,6 +99,9 @@ def map_gradients(rows: int, size: int) -> Callable[..., None]:
                 prefetch(out, soon * rows * size, block_lines)
                 prefetch(grad, slot[soon ^ 1] * size * size, block_lines)
                 prefetch(roots, col[ahead] * size * size, block_lines)
+                prefetch(grad, (k + 2 * _AHEAD) * size * size, block_lines)
+                if k == row_ptr[i]:
+                    continue
                 half = half_edge[k]
                 both = transpose(get(square, grad, k)) + get(square, grad, slot[half ^ 1])
                 other = get(a_map, maps, half ^ 1) @ get(square, roots, col[k])
