@@ -4,7 +4,8 @@ Each column, and each graph of a batch, is a system of its own, with its own ste
 stopping test. Every decision is taken on `sum_rows`, so all ranks of a partition take it together.
 """
 
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import Protocol
@@ -54,6 +55,8 @@ class System:
         rows: Separates the graphs of a batch, and sums over ranks.
         magnitudes: The diagonal of $A$, roughly. It tells rounding from failure.
         transposed: `apply` and `precondition` for $A^T$. None means symmetric positive definite.
+        discounts: Positive factors that bring the heaviest rows down to the scale of the others.
+            The residual must be small both with and without them.
     """
 
     apply: LinearMap
@@ -61,10 +64,17 @@ class System:
     rows: RowSums = field(default_factory=_WholeColumns)
     magnitudes: Tensor | None = None
     transposed: tuple[LinearMap, LinearMap] | None = None
+    discounts: Tensor | None = None
 
     def dot(self, x: Tensor, y: Tensor) -> Tensor:
         """One inner product for each graph and column."""
         return self.rows.sum_rows(x * y)
+
+    def norm(self, x: Tensor) -> Tensor:
+        """One length for each graph and column, with squares kept clear of under- and overflow."""
+        scale = self.rows.sum_rows(x.abs())
+        unit = x / self.rows.spread(scale.where(scale > 0, 1))
+        return scale * self.dot(unit, unit).sqrt()
 
     def transpose(self) -> "System":
         """The system of $A^T$."""
@@ -138,26 +148,33 @@ def _solve(system: System, b: Tensor, tolerance: float | None, limit: int | None
         limit = max(1000, 10 * int(rows.sum_rows(b.new_ones(b.size(0), 1)).max()))
     # Unit scale keeps squares clear of underflow. A non-finite column comes back as NaN, as from
     # a dense solve: gradient scaling relies on that.
-    scale = rows.sum_rows(b.abs())
+    discounts = b.new_ones(()) if system.discounts is None else system.discounts
+    scale = system.norm(discounts * b)
     b = torch.where(rows.spread(scale.isfinite() & (scale > 0)), b / rows.spread(scale), 0)
-    size = system.dot(b, b).sqrt()
+    # Heavy rows of b would swamp the plain residual, and end the solve before the others are met.
+    # Both it and the discounted residual, each relative to that of x = 0, are within this one.
+    plain = system.norm(b)
+    weights = discounts.maximum(rows.spread(1 / plain.where(plain > 0, 1)))
+    size = system.norm(weights * b)
     rounding = 4 * torch.finfo(b.dtype).eps
 
     x, residual, spent = torch.zeros_like(b), b, 0
     for attempt in range(_RESTARTS):
-        method: _Method = conjugate_gradients
-        budget = limit - spent
-        if system.transposed is not None:
-            method = _normal_equations
-            if attempt < _RESTARTS - 1:
-                method, budget = _bicgstab, -(-budget // 3)
-        correction, steps = run(method(system, residual, (tolerance * size) ** 2), budget)
+        budget, target = limit - spent, (tolerance * size) ** 2
+        if system.transposed is None:
+            iterates = conjugate_gradients(system, residual, target, weights=weights)
+        elif attempt < _RESTARTS - 1:
+            iterates = _bicgstab(_scale_rows(system, weights), weights * residual, target)
+            budget = -(-budget // 3)
+        else:
+            iterates = _normal_equations(_scale_rows(system, weights), weights * residual, target)
+        correction, steps = run(iterates, budget)
         x, spent = x + correction.nan_to_num(0, 0, 0), spent + steps
         # The recurrence's own residual drifts, so only the true one is believed.
         residual = b - system.apply(x)
-        error = system.dot(residual, residual).sqrt()
+        error = system.norm(weights * residual)
         terms = b if system.magnitudes is None else system.magnitudes * x
-        floor = rounding * 4**attempt * system.dot(terms, terms).sqrt()
+        floor = rounding * 4**attempt * system.norm(weights * terms)
         floor = floor.minimum(_WORST_RESIDUAL * size)
         if system.magnitudes is None and attempt > 0:
             floor = rounding**0.5 * size
@@ -166,6 +183,13 @@ def _solve(system: System, b: Tensor, tolerance: float | None, limit: int | None
         if spent >= limit:
             break
     worst = float((error / size.where(size > 0, 1)).max())
+    if system.magnitudes is not None and math.isnan(worst):
+        broken = rows.sum_rows((~system.magnitudes.isfinite()).to(b.dtype))
+        if bool(broken.any()):
+            raise ConvergenceError(
+                "the linear solve cannot converge: the diagonal or the Laplacian holds NaN or "
+                "infinity. To hold entries fixed, use minimize_energy with free="
+            )
     raise ConvergenceError(
         f"the linear solve did not converge: relative residual {worst:.1e} after {spent} "
         f"iterations, against a tolerance of {tolerance:.0e}. The system is singular, indefinite "
@@ -173,9 +197,22 @@ def _solve(system: System, b: Tensor, tolerance: float | None, limit: int | None
     )
 
 
+def _scale_rows(system: System, weights: Tensor) -> System:
+    """An unsymmetric system with each of its equations multiplied by a weight."""
+    transposed = system.transpose()
+    return System(
+        lambda x: weights * system.apply(x),
+        lambda x: system.precondition(x / weights),
+        system.rows,
+        transposed=(
+            lambda x: transposed.apply(weights * x),
+            lambda x: transposed.precondition(x) / weights,
+        ),
+    )
+
+
 # A method yields its iterate and which systems are still at work, first before any step.
 _Iterates = Iterator[tuple[Tensor, Tensor]]
-_Method = Callable[[System, Tensor, Tensor], _Iterates]
 
 
 def run(iterates: _Iterates, limit: int) -> tuple[Tensor, int]:
@@ -192,14 +229,26 @@ def _ratio(numerator: Tensor, denominator: Tensor, active: Tensor) -> Tensor:
 
 
 def conjugate_gradients(
-    system: System, b: Tensor, target: Tensor, steps: list[tuple[Tensor, Tensor]] | None = None
+    system: System,
+    b: Tensor,
+    target: Tensor,
+    steps: list[tuple[Tensor, Tensor]] | None = None,
+    weights: Tensor | None = None,
 ) -> _Iterates:
-    """Iterate until each squared residual is under `target`; `steps` collects (alpha, beta)."""
+    """Iterate until each residual, times `weights`, has a squared length under `target`.
+
+    `steps` collects (alpha, beta).
+    """
+
+    def is_large(residual: Tensor) -> Tensor:
+        weighted = residual if weights is None else weights * residual
+        return system.dot(weighted, weighted) > target
+
     spread, eps = system.rows.spread, torch.finfo(b.dtype).eps
     x, residual = torch.zeros_like(b), b
     direction = system.precondition(residual)
     energy = system.dot(residual, direction)
-    active = system.dot(residual, residual) > target
+    active = is_large(residual)
     while True:
         yield x, active
         image = system.apply(direction)
@@ -211,7 +260,7 @@ def conjugate_gradients(
         step = spread(alpha)
         x = x.addcmul(step, direction)
         residual = residual.addcmul(step, image, value=-1)
-        active = active & (system.dot(residual, residual) > target)
+        active = active & is_large(residual)
         preconditioned = system.precondition(residual)
         previous, energy = energy, system.dot(residual, preconditioned)
         beta = _ratio(energy, previous, active)

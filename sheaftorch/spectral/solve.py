@@ -43,7 +43,7 @@ def solve(
         diagonal: A number, one per entry as `[D]`, or anything that broadcasts to `b` to give
             each signal its own. Without it, `b` must be orthogonal to the kernel of `L`.
         tolerance: The relative residual to reach: 1e-12 in float64 and 1e-6 in float32, or as
-            near as rounding allows.
+            near as rounding allows. It must also hold with the heaviest rows scaled down.
         max_iterations: By default ten for each row, and at least 1,000.
 
     Raises:

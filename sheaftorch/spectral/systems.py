@@ -69,8 +69,8 @@ def shifted_system(L: Operator, diagonal: Tensor, *, uniform: bool) -> System:
         # Even where the factors commute, their derivatives need not.
         return L.step(x, z=diagonal * x if uniform else L.whiten(diagonal * L.unwhiten(x)))
 
-    magnitudes = diagonal_entries(blocks)[:, None] + constant.abs()
-    return System(apply, _jacobi(blocks, constant), L, magnitudes)
+    magnitudes, discounts = _row_scales(L, diagonal_entries(blocks), constant)
+    return System(apply, _jacobi(blocks, constant), L, magnitudes, discounts=discounts)
 
 
 def _unsymmetric_system(
@@ -88,12 +88,13 @@ def _unsymmetric_system(
 
     # A block's mean eigenvalue is the same in either coordinates, and is never negative.
     nodes, sizes = blocks.rows, diagonal.detach().abs()
-    magnitudes = nodes.spread(nodes.sum(diagonal_entries(blocks)) / nodes.dims)[:, None] + sizes
+    means = nodes.spread(nodes.sum(diagonal_entries(blocks)) / nodes.dims)
+    magnitudes, discounts = _row_scales(L, means, sizes)
     if diagonal.size(1) > 1:
         scale = _reciprocal(magnitudes).mul
-        return System(apply, scale, L, magnitudes, (apply_transposed, scale))
+        return System(apply, scale, L, magnitudes, (apply_transposed, scale), discounts)
     local = invert(add_diagonal(_constant(inverse) @ blocks @ _constant(forward), sizes[:, 0]))
-    return System(apply, local.apply, L, magnitudes, (apply_transposed, local.mT.apply))
+    return System(apply, local.apply, L, magnitudes, (apply_transposed, local.mT.apply), discounts)
 
 
 def energy_product(L: Operator, x: Tensor) -> Tensor:
@@ -108,7 +109,7 @@ def energy_system(L: Operator, diagonal: Tensor, free: Tensor) -> System:
     if L.whitening is not None:
         whitener = _constant(L.whitening[0])
         blocks = whitener.mT @ blocks @ whitener
-    magnitudes = diagonal_entries(blocks)[:, None] + constant.abs()
+    magnitudes, discounts = _row_scales(L, diagonal_entries(blocks), constant)
     if free.size(1) == 1:
         kept = free[:, 0].to(L.dtype)
         local = _jacobi(scale_rows(scale_rows(blocks, kept).mT, kept), constant)
@@ -119,7 +120,21 @@ def energy_system(L: Operator, diagonal: Tensor, free: Tensor) -> System:
         lambda x: free * local(x),
         L,
         magnitudes,
+        discounts=discounts,
     )
+
+
+def _row_scales(L: Operator, degrees: Tensor, diagonal: Tensor) -> tuple[Tensor, Tensor]:
+    """The `magnitudes` and `discounts` of a system, from the Laplacian's diagonal and its own."""
+    degrees = degrees[:, None]
+    magnitudes, coupled = degrees + diagonal.abs(), degrees > 0
+    # A geometric mean, which a few very heavy or very light edges hardly move.
+    terms = [degrees.where(coupled, 1).log(), coupled.to(L.dtype), torch.ones_like(degrees)]
+    logs, counts, dims = L.sum_rows(torch.cat(terms, dim=1)).split(1, dim=1)
+    typical = L.spread((logs / counts.clamp_min(1)).exp())
+    discounts = (typical / magnitudes.maximum(typical)).clamp_min(torch.finfo(L.dtype).tiny)
+    # The common factor gives the light rows an energy near one, which keeps all products in range.
+    return magnitudes, discounts / typical.sqrt() / L.spread(L.sum_rows(discounts) / dims).sqrt()
 
 
 def _constant(blocks: Blocks) -> Blocks:

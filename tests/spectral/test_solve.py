@@ -90,6 +90,41 @@ def test_large_entries_in_an_unsymmetric_float32_system(seed):
     assert (x - expected).norm() < 1e-3 * expected.norm()
 
 
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize(("metrics", "light"), [(None, 0.0), ("dense", 1.0)])
+def test_heavy_rows_do_not_end_the_solve_early(dtype, metrics, light):
+    sheaf = random_sheaf(1, num_nodes=12, num_edges=30, ragged=True, metrics=metrics)
+    dense, L = Dense(sheaf), sheaf.laplacian().to(dtype)
+    diagonal = torch.where(randn(L.dim, seed=3) > 0, 1e12, light).double()
+    readings, probe, rows = randn(L.dim), randn(L.dim, seed=1), (1 + diagonal)[:, None]
+    for solver, matrix in (
+        (st.solve, dense.laplacian(None)),
+        (st.minimize_energy, dense.inner(None) @ dense.laplacian(None)),
+    ):
+        response = torch.linalg.solve((matrix + diagonal.diag()) / rows, diagonal.diag() / rows)
+        leaf = readings.to(dtype, copy=True).requires_grad_()
+        x = solver(L, diagonal.to(dtype) * leaf, diagonal=diagonal)
+        (gradient,) = torch.autograd.grad(x, leaf, probe.to(dtype))
+        tolerance = 1e-9 if dtype == F64 else 1e-4
+        close(x.double(), response @ readings, tolerance)
+        close(gradient.double(), probe @ response, tolerance)
+
+
+def test_a_heavy_edge_to_a_fixed_entry():
+    weights = torch.ones(29, dtype=F64).index_fill(0, torch.tensor(0), 1e14)
+    L, line = graph(path(30), edge_weight=weights).laplacian(), torch.arange(30, dtype=F64)
+    free = (line > 0) & (line < 29)
+    x = st.minimize_energy(L, 0 * line, free=free, values=line.clamp_min(1))
+    close(x, line.clamp_min(1))
+
+
+@pytest.mark.parametrize("diagonal", [1.0, [1.0, 0.0, 1.0]])
+def test_a_laplacian_far_smaller_than_the_diagonal(diagonal):
+    L = st.Sheaf(path(3), torch.full((2, 2, 1, 1), 1e-13)).laplacian()
+    diagonal, line = torch.tensor(diagonal), torch.arange(3.0)
+    close(st.solve(L, diagonal * line, diagonal=diagonal), line, 1e-5)
+
+
 def test_an_unsymmetric_system_on_which_bicgstab_breaks_down():
     turn = torch.tensor([[0.0, 1.0], [-1.0, 0.0]], dtype=F64)
     system = System(turn.matmul, transposed=(turn.T.matmul, torch.clone))
@@ -140,3 +175,5 @@ def test_empty_and_bad_input():
         st.solve(L.sheaf, randn(3))
     with pytest.raises(ValueError, match="diagonal .*finite"):
         st.solve(L, randn(3), diagonal=torch.nan)
+    with pytest.raises(ValueError, match="diagonal .*infinity"):
+        st.solve(L, randn(3), diagonal=torch.tensor([torch.inf, 1, 1]))
