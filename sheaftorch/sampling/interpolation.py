@@ -4,10 +4,11 @@ import torch
 from torch import Tensor
 
 from ..core import Laplacian
+from ..core.decomposition import in_float64
 from ..kernels.tracing import can_check_values
 from ..linalg.clusters import KERNEL_TOLERANCE
 from ..linalg.jacobi import diagonal_entries
-from ..linalg.signals import from_columns, to_columns
+from ..linalg.signals import to_columns
 from ..spectral.solve import minimize_energy
 from ..spectral.systems import energy_product
 from .checks import check_finite
@@ -108,15 +109,24 @@ def tikhonov(
             if (bad := ~(values.isfinite() & (values > 0))).any():
                 raise ValueError(f"{name} must be positive and finite, found {values[bad][0]:g}")
     weights = observed / (strength * noise.square())
-    # Solve for a correction. Otherwise large weights swamp the residual that ends the solve, and
-    # the missing entries are never filled in.
-    shares = (weights / (weights + _stiffness(L, known) + ridge)).detach().nan_to_num(0)
-    start = shares * known
-    force = weights * (1 - shares) * known - ridge * start
-    force = force - from_columns(energy_product(L, to_columns(start)), start)
-    return start + minimize_energy(
-        L, force, diagonal=weights + ridge, tolerance=tolerance, max_iterations=max_iterations
-    )
+    if _are_too_light(weights + ridge, L, known):
+        L, weights = in_float64(L), weights.double()
+    return minimize_energy(
+        L,
+        weights * known,
+        diagonal=weights + ridge,
+        tolerance=tolerance,
+        max_iterations=max_iterations,
+    ).to(known.dtype)
+
+
+def _are_too_light(weights: Tensor, L: Laplacian, x: Tensor) -> bool:
+    """Whether the weights, which alone hold a global section, would drown in float32 rounding."""
+    if L.dtype != torch.float32 or not can_check_values():
+        return False
+    stiffness = _stiffness(L, x).detach().expand_as(x)
+    held = L.sum_rows(to_columns(weights.detach().minimum(stiffness)))
+    return bool((held < 1e-3 * L.sum_rows(to_columns(stiffness))).any())
 
 
 def _stiffness(L: Laplacian, x: Tensor) -> Tensor:

@@ -120,7 +120,7 @@ def test_bad_arguments_are_named(options, error, message):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, F64])
-@pytest.mark.parametrize("strength", [1e-16, 1e-12, 1e-8, 1e-6, 1e-3, 1.0, 100.0])
+@pytest.mark.parametrize("strength", [1e-16, 1e-12, 1e-8, 1e-6, 1e-3, 1.0, 100.0, 1e4, 1e6])
 def test_tikhonov_fills_the_gaps_however_much_the_readings_are_trusted(strength, dtype):
     x, observed = torch.linspace(1, 2, 99, dtype=F64), torch.arange(99) % 49 == 0
     L, weights = path(99, dtype=dtype).laplacian(), observed.double() / strength
