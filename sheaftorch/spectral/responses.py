@@ -48,7 +48,9 @@ def low_pass(cutoff: Scalar, width: Scalar = 0.0) -> Response:
     Only the soft form has a gradient in the cut-off, and stays continuous as frequencies cross it.
     """
     _check_not_negative(width=width)
-    return _per_channel(lambda frequency: _step(cutoff - frequency, width), cutoff, width)
+    return _per_channel(
+        lambda frequency: _step(frequency, cutoff - frequency, width), cutoff, width
+    )
 
 
 def high_pass(cutoff: Scalar, width: Scalar = 0.0) -> Response:
@@ -64,7 +66,7 @@ def band_pass(low: Scalar, high: Scalar, width: Scalar = 0.0) -> Response:
         raise ValueError(f"low must not exceed high, but they are {low} and {high}.")
 
     def gains(frequency: Tensor) -> Tensor:
-        return _step(frequency - low, width) * _step(high - frequency, width)
+        return _step(frequency, frequency - low, width) * _step(frequency, high - frequency, width)
 
     return _per_channel(gains, low, high, width)
 
@@ -121,10 +123,13 @@ def _quarter_turn(x: Tensor) -> Tensor:
     return math.pi / 2 * x**4 * (35 + x * (-84 + x * (70 - 20 * x)))
 
 
-def _step(x: Tensor, width: Scalar) -> Tensor:
+def _step(frequency: Tensor, rise: Tensor, width: Scalar) -> Tensor:
+    """One where `rise` is positive, and zero where it is negative."""
     if isinstance(width, Tensor) or width > 0:
-        return torch.sigmoid(x / width)
-    return (x >= 0).to(x.dtype)
+        return torch.sigmoid(rise / width)
+    # A frequency that lies on the edge must pass, whichever way it was rounded.
+    rounding = max(4 * torch.finfo(torch.result_type(frequency, 1.0)).eps, 1e-12)
+    return (rise >= -rounding * frequency.abs()).to(rise.dtype)
 
 
 def _check_not_negative(**parameters: Scalar) -> None:

@@ -141,6 +141,16 @@ def test_a_large_laplacian_just_past_the_interval_is_caught(order):
             apply(x, sheaf.laplacian())
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, F64])
+def test_a_hard_response_passes_a_frequency_on_its_edge(dtype):
+    spec = st.spectrum(connection(ring(12), 3).to(dtype).laplacian())
+    for index, edge in (2, 1.0), (3, 2.0), (4, 3.0), (6, 4.0):
+        places = torch.arange(7)
+        assert torch.equal(st.responses.low_pass(edge)(spec.frequencies) == 1, places <= index)
+        only = st.responses.band_pass(edge, edge)(spec.frequencies)
+        assert torch.equal(only == 1, places == index)
+
+
 def test_a_band_projector_passes_the_ends_of_its_band():
     L = graph(ring(4)).laplacian("sym")
     assert st.band_projector(L, 1.5, 2.0).response([2.0]).item() == pytest.approx(1, abs=1e-4)
