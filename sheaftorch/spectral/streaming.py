@@ -12,6 +12,8 @@ from tqdm.auto import tqdm
 
 from ..core.laplacian import Laplacian
 from ..core.storage import write_atomically
+from ..core.topology import read_count
+from .systems import check_operator
 
 Array = np.ndarray | Tensor
 FilePath = str | os.PathLike[str]
@@ -60,7 +62,7 @@ def apply_in_chunks(
                 [1.0000, 1.0000],
                 [1.5000, 1.5000]])
     """
-    if chunk_size is not None and chunk_size < 1:
+    if chunk_size is not None and read_count(chunk_size, "chunk_size") < 1:
         raise ValueError(f"chunk_size must be at least 1, but is {chunk_size}.")
     if isinstance(recording, str | os.PathLike):
         recording = np.load(recording, mmap_mode="r", allow_pickle=False)
@@ -69,6 +71,7 @@ def apply_in_chunks(
         raise ValueError(f"recording must have shape [T, D], but has shape {list(shape)}.")
     total = None if shape is None else shape[0]
     if L is not None:
+        check_operator(L)
         if device is not None or dtype is not None:
             with torch.no_grad():
                 L = L.to(device or L.device, dtype or L.dtype)
@@ -82,6 +85,11 @@ def apply_in_chunks(
                     raise ValueError(
                         f"recording has frames of length {frames.size(1)}, but L has dimension "
                         f"{L.dim}. Frames run along the first axis."
+                    )
+                if frames.is_complex() and dtype is not None and not dtype.is_complex:
+                    raise TypeError(
+                        f"recording is {frames.dtype}, but is computed in {dtype}. Filter the real "
+                        "and imaginary parts in turn."
                     )
                 with torch.no_grad():
                     x = frames.to(device=device, dtype=dtype).mT.contiguous()

@@ -68,6 +68,11 @@ def test_files_memory_maps_and_sinks(L, tmp_path, capsys):
     assert "23/23" in capsys.readouterr().err
 
 
+def test_a_sheaf_is_not_taken_for_its_laplacian(L):
+    with pytest.raises(TypeError, match="sheaf.laplacian"):
+        st.apply_in_chunks(FILTER, FRAMES, L.sheaf)
+
+
 def test_a_failure_leaves_the_old_file(L, tmp_path):
     target = tmp_path / "out.npy"
     np.save(target, np.ones(3))
@@ -89,6 +94,8 @@ def test_a_failure_leaves_the_old_file(L, tmp_path):
         ("truncate", FRAMES, {"out": np.empty((23, 10), dtype=int)}),
         ("truncate", FRAMES, {"out": torch.empty((23, 10), dtype=torch.int16)}),
         ("chunk_size", FRAMES, {"chunk_size": 0}),
+        ("chunk_size must be an integer", FRAMES, {"chunk_size": 2.5}),
+        ("imaginary", FRAMES * 1j, {}),
     ],
 )
 def test_bad_arguments(L, message, recording, options):
