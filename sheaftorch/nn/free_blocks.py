@@ -9,6 +9,7 @@ from torch import Tensor
 
 from sheaftorch.linalg.blocks import Blocks
 from sheaftorch.nn.families import MapFamily
+from sheaftorch.nn.orthogonal import last_column_signs
 from sheaftorch.nn.precision import widen
 
 
@@ -52,6 +53,29 @@ class FreeBlocks(torch.nn.Module):
 
     def extra_repr(self) -> str:
         return f"family={self.family}"
+
+
+class FreeFrames(FreeBlocks):
+    """Orthogonal maps: the family gives rotations, and those that start as reflections stay so."""
+
+    signs: Tensor
+
+    def __init__(self, blocks: Blocks, family: MapFamily, repeat: Tensor | None = None) -> None:
+        super().__init__(blocks, family, repeat)
+        signs = []
+        for free, (rows, cols) in zip(self.free, self.shapes, strict=True):
+            start = free.detach().unflatten(1, (rows, cols))
+            is_square = rows == cols > 0
+            signs.append(last_column_signs(start) if is_square else start.new_ones(len(free), cols))
+        self.register_buffer("signs", _flatten(signs), persistent=False)
+
+    def _stacks(self) -> list[Tensor]:
+        stacks = super()._stacks()
+        signs = self.signs.split([len(stack) * stack.shape[2] for stack in stacks])
+        return [
+            stack * sign.view(len(stack), 1, stack.shape[2])
+            for stack, sign in zip(stacks, signs, strict=True)
+        ]
 
 
 class FreeMetric(FreeBlocks):

@@ -13,7 +13,8 @@ from sheaftorch.linalg.blocks import Blocks
 from sheaftorch.linalg.metric import Metric
 from sheaftorch.nn.catalog import resolve_family
 from sheaftorch.nn.families import MapFamily
-from sheaftorch.nn.free_blocks import FreeBlocks, FreeMetric
+from sheaftorch.nn.free_blocks import FreeBlocks, FreeFrames, FreeMetric
+from sheaftorch.nn.orthogonal import Orthogonal
 from sheaftorch.nn.precision import no_autocast, widen
 
 
@@ -59,7 +60,8 @@ class LearnableSheaf(torch.nn.Module):
         edges = _detached(sheaf.edge_product, learn_edge_metric, maps.values.dtype)
         self._start = Sheaf.from_blocks(sheaf.structure, maps, nodes, edges)
         free, repeat = (maps, None) if edge_type is None else _share(maps, edge_type)
-        self.maps = FreeBlocks(free, self.family.for_free_maps(), repeat)
+        kind = FreeFrames if isinstance(self.family, Orthogonal) else FreeBlocks
+        self.maps = kind(free, self.family.for_free_maps(), repeat)
         self.node_metric = FreeMetric(nodes.blocks()) if learn_node_metric else None
         self.edge_metric = FreeMetric(edges.blocks()) if learn_edge_metric else None
 

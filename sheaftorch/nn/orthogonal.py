@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from sheaftorch.kernels import cayley
+from sheaftorch.linalg.roots import inverse_root
 from sheaftorch.nn.checks import choose
 from sheaftorch.nn.families import General, MapFamily
 
@@ -81,7 +82,10 @@ class Orthogonal(MapFamily):
 
 @dataclass(frozen=True)
 class _Orthonormalized(General):
-    """A free matrix, made orthonormal by Gram-Schmidt. It keeps the sign of its determinant."""
+    """The polar factor of a free matrix, whose gradient turns all its columns together.
+
+    A square one gives a rotation: its last column is ignored, so no step can flip the determinant.
+    """
 
     reflections: bool
 
@@ -89,21 +93,43 @@ class _Orthonormalized(General):
         matrices = super().__call__(parameters, rows, cols)
         if not rows * cols:
             return matrices
-        # Maps on the last axis, so that every operation below is a long vector one.
-        remaining = (matrices if rows < cols else matrices.mT).permute(1, 2, 0).contiguous()
-        vectors = []
-        for _ in range(min(rows, cols)):
-            first, remaining = remaining[0], remaining[1:]
-            vectors.append(first * first.square().sum(0).rsqrt())
-            remaining = remaining - (remaining * vectors[-1]).sum(1, keepdim=True) * vectors[-1]
-        frames = torch.stack(vectors).permute(2, 0, 1)
-        return frames if rows < cols else frames.mT
+        if rows == cols == 1:  # The product keeps the parameters in the result's graph.
+            return 1 + 0 * matrices
+        if rows == cols:
+            return _complete(_polar(matrices[:, :, :-1]))
+        return _polar(matrices) if rows > cols else _polar(matrices.mT).mT
 
     def nearest_parameters(self, maps: Tensor) -> Tensor:
         left, _, right = torch.linalg.svd(maps, full_matrices=False)
         if not self.reflections and maps.shape[1] == maps.shape[2] > 0:
             left[..., -1] *= (left @ right).det().sign()[:, None]
         return (left @ right).flatten(1)
+
+
+def _polar(tall: Tensor) -> Tensor:
+    if tall.shape[2] == 1:
+        return tall * tall.square().sum(1, keepdim=True).rsqrt()
+    frames = tall @ inverse_root(tall.mT @ tall, torch.finfo(tall.dtype).tiny)
+    # The Gram matrix squares the condition number; a Newton-Schulz step wins the digits back.
+    return 1.5 * frames - 0.5 * frames @ (frames.mT @ frames)
+
+
+def _complete(frames: Tensor) -> Tensor:
+    """Add the column that makes orthonormal `[n, d, d - 1]` a rotation."""
+    size = frames.shape[1]
+    if size == 2:
+        return torch.cat([frames, torch.stack([-frames[:, 1], frames[:, 0]], dim=1)], dim=2)
+    # The axis furthest from their span keeps a length of at least d^-1/2 outside it.
+    furthest = frames.detach().square().sum(2, keepdim=True).argmin(1, keepdim=True)
+    axis = (torch.arange(size, device=frames.device)[:, None] == furthest).to(frames.dtype)
+    maps = torch.cat([frames, _polar(axis - frames @ (frames.mT @ axis))], dim=2)
+    return maps * last_column_signs(maps.detach())
+
+
+def last_column_signs(maps: Tensor) -> Tensor:
+    """Give factors `[n, 1, d]` that negate the last column of each reflection in `[n, d, d]`."""
+    signs = torch.linalg.det(maps).sign()[:, None, None]
+    return torch.nn.functional.pad(signs, (maps.shape[2] - 1, 0), value=1.0)
 
 
 def _skew_parts(parameters: Tensor, rows: int, cols: int) -> tuple[Tensor, Tensor, Tensor]:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from sheaftorch.core import Sheaf
 from sheaftorch.nn.checks import check_positive
+from sheaftorch.nn.precision import no_autocast
 
 
 def orthogonality_penalty(sheaf: Sheaf) -> Tensor:
@@ -65,15 +66,20 @@ def degree_barrier(sheaf: Sheaf, *, floor: float = 1e-6) -> Tensor:
         tensor(-0.2310)
     """
     check_positive("floor", floor)
-    blocks = sheaf.laplacian().diagonal_blocks()
+    # In float32 the rounding of a singular block outweighs the floor.
+    wide = sheaf if sheaf.device.type == "mps" else sheaf.to(torch.float64)
+    blocks = wide.laplacian().diagonal_blocks()
     total = blocks.values[:0].sum()
     for _, degrees in blocks.groups():
         eye = torch.eye(degrees.shape[1], dtype=degrees.dtype, device=degrees.device)
-        total = total - torch.linalg.slogdet(degrees + floor * eye).logabsdet.sum()
-    return total / max(sheaf.total_dim, 1)
+        rounding = 16 * torch.finfo(degrees.dtype).eps * (degrees.detach() * eye).sum((1, 2), True)
+        shifted = degrees + rounding.clamp(min=floor) * eye
+        total = total - torch.linalg.slogdet(shifted).logabsdet.sum()
+    return total.to(sheaf.dtype) / max(sheaf.total_dim, 1)
 
 
 def _mean_over_maps(sheaf: Sheaf, function: Callable[[Tensor], Tensor]) -> Tensor:
     blocks = sheaf.map_blocks
-    sums = (function(maps).sum() for _, maps in blocks.groups())
+    with no_autocast(blocks.values):
+        sums = [function(maps).sum() for _, maps in blocks.groups()]
     return sum(sums, blocks.values[:0].sum()) / max(blocks.count, 1)

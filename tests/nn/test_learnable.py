@@ -67,16 +67,32 @@ def test_half_turns_and_reflections_are_valid_starts():
     assert_same(st.nn.LearnableSheaf(sheaf, family="rotation")().maps.det(), eye.new_ones(1, 2))
 
 
-@pytest.mark.parametrize("family", FAMILIES)
-def test_gradients_at_the_identity_match_finite_differences(family):
-    sheaf = st.Sheaf.from_graph(ring(4), stalk_dim=2, dtype=torch.float64)
+@pytest.mark.parametrize("shape", [(2, 2), (3, 3), (2, 3), (4, 3)], ids=str)
+def test_orthogonal_maps_train_past_a_quarter_turn_and_keep_their_determinant(shape):
+    start = torch.eye(*shape, dtype=torch.float64).repeat(1, 2, 1, 1)
+    start[0, 1, -1] *= -1  # a reflection, where the map is square
+    skew = start.new_zeros(shape[1], shape[1])
+    skew[0, 1], skew[1, 0] = 2.6, -2.6
+    target = start @ torch.matrix_exp(skew)
+    learnable = st.nn.LearnableSheaf(st.Sheaf([[0], [1]], start), family="orthogonal")
+    optimizer = torch.optim.SGD(learnable.parameters(), lr=0.2)
+    for _ in range(80):
+        optimizer.zero_grad()
+        (learnable().maps - target).square().sum().backward()
+        optimizer.step()
+    assert_same(learnable().maps, target, 1e-6)
+
+
+@pytest.mark.parametrize(("family", "dim"), [*((name, 2) for name in FAMILIES), ("orthogonal", 3)])
+def test_gradients_at_the_identity_match_finite_differences(family, dim):
+    sheaf = st.Sheaf.from_graph(ring(4), stalk_dim=dim, dtype=torch.float64)
     options = {"learn_node_metric": True, "learn_edge_metric": True}
     learnable = st.nn.LearnableSheaf(sheaf, family=family, **options)
     parameters = {name: p for name, p in learnable.named_parameters() if p.requires_grad}
 
     def run(*values):
         present = functional_call(learnable, dict(zip(parameters, values, strict=True)), ())
-        return present.laplacian("sym", degree_shift=1.0) @ features(8, 2)
+        return present.laplacian("sym", degree_shift=1.0) @ features(4 * dim, 2)
 
     assert torch.autograd.gradcheck(run, tuple(parameters.values()), fast_mode=True)
 
@@ -180,3 +196,13 @@ def test_penalties_stop_the_collapse_to_zero_maps(penalty):
         optimizer.step()
     size = learnable().maps.norm(dim=(2, 3))
     assert size.max() < 0.2 if penalty is None else size.min() > 0.8
+
+
+@pytest.mark.parametrize("scale", [1.0, 30.0])
+def test_the_barrier_at_a_thin_edge_stalk_in_float32(scale):
+    maps = (scale * features(2, 3)).float().view(1, 2, 1, 3).requires_grad_()
+    value = st.nn.degree_barrier(st.Sheaf([[0], [1]], maps))
+    # Each degree block has the eigenvalues |F|^2, 0 and 0.
+    expected = -((maps.square().sum(3) + 1e-6) * 1e-12).log().sum() / 6
+    assert_same(value, expected, 1e-5)
+    assert_same(*(torch.autograd.grad(y, maps) for y in (value, expected)), 1e-5)
