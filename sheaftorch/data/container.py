@@ -24,6 +24,10 @@ from ..linalg.layout import offsets
 _METRICS = tuple((kind, form) for kind in ("node", "edge") for form in ("weights", "matrices"))
 # Names avoid "index" and "batch", whose values PyG would shift.
 _PARTS = ("node_dims", "edge_dims", "ends", "maps", *(f"{kind}_{form}" for kind, form in _METRICS))
+_NO_SHEAF = (
+    "data carries no sheaf. Add one with st.data.with_sheaf, or with a transform such as "
+    "AddConnectionSheaf."
+)
 
 
 class SheafData(Data):
@@ -50,11 +54,29 @@ class SheafData(Data):
 
     @property
     def sheaf(self) -> Sheaf:
+        if not has_sheaf(self):
+            raise AttributeError(_NO_SHEAF)
         return get_sheaf(self)
 
     @sheaf.setter
     def sheaf(self, sheaf: Sheaf) -> None:
         _store(self, sheaf)
+
+    def __getattr__(self, key: str) -> Any:
+        if key == "sheaf":  # Python retries here after the property, and would lose its message.
+            raise AttributeError(_NO_SHEAF)
+        return super().__getattr__(key)
+
+    # PyG sends these two straight to its store, where they would leave the old sheaf in force.
+    def __setitem__(self, key: str, value: Any) -> None:
+        if key == "sheaf":
+            _store(self, value)
+        else:
+            super().__setitem__(key, value)
+
+    def __delattr__(self, key: str) -> None:
+        for name in ("sheaf_parts", "sheaf_nodes") if key == "sheaf" else (key,):
+            super().__delattr__(name)
 
 
 # As PyG does for its own classes, so that a processed data set loads with weights_only=True.
@@ -85,10 +107,7 @@ def get_sheaf(data: Data) -> Sheaf:
         3
     """
     if not has_sheaf(data):
-        raise ValueError(
-            "data carries no sheaf. Add one with st.data.with_sheaf, or with a transform such as "
-            "AddConnectionSheaf."
-        )
+        raise ValueError(_NO_SHEAF)
     parts, nodes, batch = data["sheaf_parts"], data["sheaf_nodes"], data.batch
     sizes = parts["sizes"]
     if len(sizes) > 1 and batch is None:

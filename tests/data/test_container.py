@@ -104,9 +104,20 @@ def test_bad_input():
     sheaf = random_sheaf()
     with pytest.raises(ValueError, match="21 nodes.*another name"):
         SheafData(x=torch.ones(21, 1), sheaf=sheaf)
-    with pytest.raises(ValueError, match="no sheaf"):
+    with pytest.raises(AttributeError, match="no sheaf"):
         _ = SheafData().sheaf
     with pytest.raises(ValueError, match="batch of 2"):
         SheafData(sheaf=st.Sheaf.from_list([sheaf, sheaf]))
     with pytest.raises(TypeError, match="HeteroData"):
         with_sheaf(HeteroData(), sheaf)
+
+
+def test_the_sheaf_is_found_replaced_and_deleted_as_any_attribute():
+    data = SheafData(num_nodes=3)
+    assert not hasattr(data, "sheaf")
+    data.sheaf = st.data.mobius_sheaf(3)
+    data["sheaf"] = st.Sheaf.from_graph([[0, 1], [1, 2]], stalk_dim=2)
+    assert data.sheaf.total_dim == 6
+    del data.sheaf
+    assert getattr(data, "sheaf", None) is None
+    assert data.keys() == ["num_nodes"]
