@@ -9,6 +9,8 @@ from typing import Any, TypeVar
 
 from torch import Tensor
 
+from sheaftorch.kernels.tracing import can_check_values
+
 _Value = TypeVar("_Value")
 
 
@@ -57,6 +59,28 @@ def check_features(x: Tensor, channels: int, name: str = "x") -> None:
     if x.dim() != 2 or (channels != -1 and x.shape[1] != channels):
         width = "channels" if channels == -1 else channels
         raise ValueError(f"{name} must have shape [nodes, {width}], found {list(x.shape)}.")
+
+
+def check_no_edge_attr(edge_attr: Tensor | None) -> None:
+    """Refuse edge features where the layer has no `edge_dim`."""
+    if edge_attr is not None:
+        raise ValueError(
+            f"edge_attr of width {edge_attr.shape[-1]} was given to a layer that has no "
+            f"edge_dim; build it with edge_dim={edge_attr.shape[-1]}."
+        )
+
+
+def check_edge_weights(weights: Tensor) -> None:
+    """Insist on weights that keep a Laplacian positive semidefinite."""
+    if not can_check_values():
+        return
+    bad = ~(weights.isfinite() & (weights >= 0))
+    if bad.any():
+        column = int(bad.nonzero()[0])
+        raise ValueError(
+            f"Edge weights must be finite and not negative, but column {column} has "
+            f"{weights[column].item()}. Give signed values as edge_attr, with edge_dim=1."
+        )
 
 
 def choose(name: str, key: Any, options: Mapping[Any, _Value]) -> _Value:

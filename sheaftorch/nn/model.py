@@ -18,7 +18,7 @@ from sheaftorch.linalg.operator import Operator
 from sheaftorch.nn import conv as convs
 from sheaftorch.nn.catalog import Activation, resolve_activation
 from sheaftorch.nn.checks import check_count, check_divides, check_features, check_width, choose
-from sheaftorch.nn.conv.base import Edges, reset_children
+from sheaftorch.nn.conv.base import Edges, attr_or_weight, reset_children
 from sheaftorch.nn.conv.diffusion import DropInConv
 from sheaftorch.nn.dropout import Dropout
 
@@ -154,6 +154,8 @@ class SheafGNN(torch.nn.Module):
         edge_attr: Tensor | None = None,
         batch: Tensor | None = None,
         batch_size: int | None = None,
+        *,
+        edge_weight: Tensor | None = None,
     ) -> Tensor:
         """Give one row per node, or with `pool` one per graph.
 
@@ -164,7 +166,9 @@ class SheafGNN(torch.nn.Module):
             batch: Each node's graph, for pooling and for normalisations that work per graph.
                 By default that of a `Topology` or `Sheaf`.
             batch_size: Number of graphs, which saves reading it from `batch`.
+            edge_weight: Edge weights `[edges]`, under the name that PyG's `GCN` gives them.
         """
+        edge_attr = attr_or_weight(self.convs[0], edge_attr, edge_weight)
         if batch is None and (self.pool is not None or self._norm_takes_batch):
             graph = edge_index.sheaf if isinstance(edge_index, Laplacian) else edge_index
             if isinstance(graph, Topology | Sheaf):
@@ -233,9 +237,16 @@ class SheafGNN(torch.nn.Module):
 def _normalization(norm: str | torch.nn.Module | None, channels: int) -> torch.nn.Module:
     if norm is None:
         return torch.nn.Identity()
+    name = norm.lower().replace("_", "").removesuffix("norm") if isinstance(norm, str) else None
     # PyG's LayerNorm pools over a whole graph by default, which is seldom what a deep stack wants.
-    if isinstance(norm, str) and norm.lower().replace("_", "") in ("layer", "layernorm"):
+    if name == "layer":
         return torch.nn.LayerNorm(channels)
+    if name in (
+        "pair",
+        "graphsize",
+        "meansubtraction",
+    ):  # PairNorm would read a width as its scale.
+        return normalization_resolver(norm)
     return copy.deepcopy(normalization_resolver(norm, channels))
 
 

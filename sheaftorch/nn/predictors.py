@@ -10,7 +10,7 @@ from torch.nn.parameter import is_lazy
 from torch_geometric.nn.dense import Linear
 
 from sheaftorch.kernels import pair_tanh
-from sheaftorch.nn.checks import check_count, check_divides, check_width, choose
+from sheaftorch.nn.checks import check_count, check_divides, check_no_edge_attr, check_width, choose
 from sheaftorch.nn.precision import widen
 
 _ACTIVATIONS: dict[str | None, Callable[[Tensor], Tensor]] = {
@@ -139,11 +139,7 @@ def _edge_linear(edge_dim: int | None, out_channels: int, *, quiet: bool) -> Lin
 
 def _check_edge_attr(lin_edge: Linear | None, edge_attr: Tensor | None) -> None:
     if lin_edge is None:
-        if edge_attr is not None:
-            raise ValueError(
-                f"edge_attr of width {edge_attr.shape[-1]} was given to a layer that has no "
-                f"edge_dim; build it with edge_dim={edge_attr.shape[-1]}."
-            )
+        check_no_edge_attr(edge_attr)
         return
     width = lin_edge.in_channels
     if edge_attr is None or edge_attr.dim() != 2 or width not in (-1, edge_attr.shape[1]):

@@ -57,6 +57,9 @@ class SpectralProjector(torch.nn.Module):
         check_nonnegative("width", width)
         self.k, self.cutoff, self.width, self.max_modes = k, cutoff, width, max_modes
 
+    def reset_parameters(self) -> None:
+        """Do nothing: there are no parameters."""
+
     def forward(self, x: Tensor, L: Laplacian) -> Tensor:
         """Filter a signal `[D]`, `[D, C]` or `[..., D, C]`."""
         with no_autocast(x):
@@ -188,6 +191,9 @@ class BandEnergies(torch.nn.Module):
         if not all(a < b for a, b in itertools.pairwise([-math.inf, *self.cutoffs, math.inf])):
             raise ValueError(f"bands must be finite and increasing, found {list(self.cutoffs)}.")
         self.num_bands, self.width = len(self.cutoffs) + 1, width
+
+    def reset_parameters(self) -> None:
+        """Do nothing: there are no parameters."""
 
     def response(self, frequencies: Tensor) -> Tensor:
         """Give the windows at `[K]` frequencies, as `[K, bands]`."""

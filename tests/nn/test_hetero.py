@@ -193,3 +193,9 @@ def test_bad_input_is_named():
         conv(x | {"item": x["item"][:3]}, conv.topology(x, edges))
     with pytest.raises(ValueError, match="both its node types"):
         st.nn.HeteroSheafConv(4, 2, {"user": 2}, [LIKES])
+    with pytest.raises(TypeError, match="data.edge_types"):
+        st.nn.HeteroSheafConv(4, 2, DIMS, as_data(x, edges).metadata())
+    with pytest.raises(ValueError, match="edge_attr_dict has .*'like'"):
+        conv(x, edges, {("user", "like", "item"): features(3, 2)})
+    with pytest.raises(ValueError, match="no edge_dim"):
+        layer(family="identity").double()(x, edges, {LIKES: features(3, 1)})

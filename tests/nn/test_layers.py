@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from torch_geometric.nn import GCN
 
 import sheaftorch as st
 from sheaftorch.nn.dropout import Dropout
@@ -165,3 +166,42 @@ def test_bad_calls_are_named():
         conv(x, st.Sheaf.from_graph(ring(21), dtype=x.dtype))
     with pytest.raises(ValueError, match="ready Sheaf"):
         conv(x, conv.sheaf(x, edge_index), features(14, 2))
+
+
+def test_pygs_own_models_can_pass_edge_weights_by_name():
+    class Stack(GCN):
+        def init_conv(self, in_channels, out_channels):
+            return st.nn.SheafConv(in_channels, out_channels, 3, family="identity")
+
+    stack, gcn = Stack(12, 6, 2).double(), trained(GCN(12, 6, 2))
+    stack.load_state_dict(gcn.state_dict())
+    (x, edge_index), weights = small_graph(), torch.arange(7.0).double().repeat(2)
+    assert_same(stack(x, edge_index, weights), gcn(x, edge_index, weights))
+    for module in (trained(LAYERS["poly_sheaf"]()), trained(st.nn.SheafGNN(12, 6, 2))):
+        assert_same(module(x, edge_index, edge_weight=weights), module(x, edge_index, weights), 0)
+    with pytest.raises(ValueError, match="a column of edge_attr"):
+        LAYERS["sheaf"](edge_dim=1).double()(x, edge_index, edge_weight=weights)
+
+
+@pytest.mark.parametrize("weight", [-0.5, torch.nan, torch.inf])
+def test_bad_edge_weights_are_refused(weight):
+    with pytest.raises(ValueError, match=f"column 1 has {weight}"):
+        LAYERS["sheaf"]().double()(features(3), ring(3), torch.tensor([1, weight, 0]))
+
+
+@pytest.mark.parametrize("name", LAYERS)
+def test_the_identity_family_does_not_swallow_edge_features(name):
+    with pytest.raises(ValueError, match="edge_attr"):
+        LAYERS[name](family="identity").double()(*small_graph(), features(14, 1))
+
+
+def test_degree_normalisation_counts_edge_weights():
+    (x, edge_index), weights = small_graph(), 10 * torch.arange(7.0).repeat(2)
+    convs = (LAYERS["nsd"](family="identity", normalization=name) for name in ("degree", "sym"))
+    assert_same(*(conv.double().laplacian(x, edge_index, weights).to_dense() for conv in convs))
+
+
+def test_attention_drops_the_self_loops_of_a_ready_sheaf():
+    conv, x = trained(LAYERS["attention"]()), features(3)
+    edges, maps = torch.tensor([[0, 1, 1], [1, 2, 1]]), features(18, 3).view(3, 2, 3, 3)
+    assert_same(conv(x, st.Sheaf(edges, maps)), conv(x, st.Sheaf(edges[:, :2], maps[:2])))

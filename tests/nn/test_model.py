@@ -3,6 +3,7 @@ import torch
 import torch.distributed
 import torch.nn.functional as F
 from torch_geometric.data import Batch, Data
+from torch_geometric.nn import GraphSizeNorm, MeanSubtractionNorm, PairNorm
 
 import sheaftorch as st
 from tests.nn import dense
@@ -78,6 +79,13 @@ def test_sixty_four_layers_stay_finite(conv):
     out.square().sum().backward()
     assert out.isfinite().all()
     assert all(p.grad.isfinite().all() for p in model.parameters())
+
+
+@pytest.mark.parametrize("norm", [PairNorm, GraphSizeNorm, MeanSubtractionNorm])
+def test_normalisations_that_take_no_width(norm):
+    named, given = (st.nn.SheafGNN(12, 6, 2, norm=n).double() for n in (norm.__name__, norm()))
+    named.load_state_dict(given.state_dict())
+    assert_same(named(*small_graph()), given(*small_graph()))
 
 
 def test_each_layer_gets_its_own_copy_of_a_predictor():

@@ -25,6 +25,7 @@ class SheafAttentionConv(DropInConv):
     \mathrm{LeakyReLU}(a_\mathrm{dst}^\top h_v + a_\mathrm{src}^\top h_u)$$
 
     with $h = \mathrm{lin}(x)$. With `family="identity"` and one head it is `GATConv`.
+    An edge weight multiplies its message, after the softmax.
 
     Args:
         in_channels: Width of the input, or -1 to take it from the first call.
@@ -82,7 +83,12 @@ class SheafAttentionConv(DropInConv):
             eye = torch.eye(self.stalk_dim, dtype=signal.dtype, device=signal.device)
             blocks = matrix.values.view(row.shape[0], self.stalk_dim, self.stalk_dim)
             transports = torch.where((row == col)[:, None, None], eye, -blocks)
-            weights = self._weights(laplacian.check_signal(signal), row, col)
+            graph = sheaf.structure.graph
+            # A ready sheaf's self-loops are dropped, as those of an edge_index are.
+            loops = (
+                (row == col) & (graph.incidence.half_edge >= 0) if graph.may_have_loops else None
+            )
+            weights = self._weights(laplacian.check_signal(signal), row, col, loops)
             heads = laplacian.whiten(signal).chunk(self.heads, dim=1)
             outputs = [
                 BlockSparse(sparsity, (transports * weight[:, None, None]).flatten()).step(h)
@@ -91,7 +97,7 @@ class SheafAttentionConv(DropInConv):
             out = outputs[0] if self.heads == 1 else torch.cat(outputs, dim=1)
             return self._finish(laplacian.unwhiten(out), x)
 
-    def _weights(self, signal: Tensor, row: Tensor, col: Tensor) -> Tensor:
+    def _weights(self, signal: Tensor, row: Tensor, col: Tensor, loops: Tensor | None) -> Tensor:
         """Give the attention `[blocks, heads]` that each node `row` pays to `col`."""
         nodes, width = signal.shape[0] // self.stalk_dim, signal.shape[1] // self.heads
         receiver, sender = torch.einsum(
@@ -101,4 +107,6 @@ class SheafAttentionConv(DropInConv):
         ).unbind(0)
         scores = receiver.index_select(0, row) + sender.index_select(0, col)
         scores = torch.nn.functional.leaky_relu(scores, self.negative_slope)
+        if loops is not None:
+            scores = scores.masked_fill(loops[:, None], -torch.inf)
         return self.attention_dropout(softmax(scores, row, num_nodes=nodes))

@@ -13,7 +13,14 @@ from sheaftorch.core.topology import simple_graph
 from sheaftorch.linalg.metric import Metric
 from sheaftorch.linalg.operator import Operator
 from sheaftorch.nn.catalog import resolve_family
-from sheaftorch.nn.checks import check_count, check_features, check_rows, check_width
+from sheaftorch.nn.checks import (
+    check_count,
+    check_edge_weights,
+    check_features,
+    check_no_edge_attr,
+    check_rows,
+    check_width,
+)
 from sheaftorch.nn.families import MapFamily
 from sheaftorch.nn.precision import no_autocast, widen
 from sheaftorch.nn.predictors import LinearPredictor
@@ -105,6 +112,7 @@ class SheafLayer(torch.nn.Module):
         """
         count = half_edges.shape[1]
         if self.predictor is None:
+            check_no_edge_attr(edge_attr if self.edge_dim is None else None)
             parameters = x.new_empty(count, 0)
         else:
             parameters = self.predictor(x, half_edges, edge_attr)
@@ -135,9 +143,11 @@ class SheafLayer(torch.nn.Module):
             self._check_ready(x, edge_index, edge_attr)
             return edge_index
         graph = simple_graph(edge_index, x.shape[0], batch)
-        if edge_attr is None or not self._reads_weights or edge_attr.dim() != 1:
+        if not (self._reads_weights and isinstance(edge_attr, Tensor) and edge_attr.dim() == 1):
             features = None if edge_attr is None else per_half_edge(graph, edge_attr, x)
             return Sheaf.generated(graph, self.maps(x, graph.half_edges, features))
+        if not isinstance(edge_index, Topology):  # A Topology promises not to wait for a GPU.
+            check_edge_weights(edge_attr)
         sheaf = Sheaf.generated(graph, self.maps(x, graph.half_edges))
         weights = Metric(sheaf.structure.edges, graph.merge_edge_attr(edge_attr.to(sheaf.dtype)))
         return Sheaf.from_blocks(sheaf.structure, sheaf.map_blocks, None, weights)
@@ -194,8 +204,27 @@ class SheafLayer(torch.nn.Module):
         return f"stalk_dim={self.stalk_dim}, family={self.family}"
 
 
+def attr_or_weight(
+    layer: torch.nn.Module, edge_attr: Tensor | None, edge_weight: Tensor | None
+) -> Tensor | None:
+    """Accept `edge_weight=`, the name that PyG's own models pass, for the third argument."""
+    if edge_weight is None:
+        return edge_attr
+    if edge_attr is not None or not (isinstance(layer, SheafLayer) and layer._reads_weights):
+        raise ValueError(
+            "edge_weight does not go with edge_attr, edge_dim, a predictor of your own or "
+            "BuNNConv; make the weights a column of edge_attr."
+        )
+    if not isinstance(edge_weight, Tensor) or edge_weight.dim() != 1:
+        found = list(edge_weight.shape) if isinstance(edge_weight, Tensor) else type(edge_weight)
+        raise ValueError(f"edge_weight must be a tensor of shape [edges], found {found}.")
+    return edge_weight
+
+
 def per_half_edge(graph: SimpleGraph, edge_attr: Tensor, x: Tensor) -> Tensor:
     """Give both halves of each edge the mean of the rows that were given for it."""
+    if not isinstance(edge_attr, Tensor):
+        raise TypeError(f"edge_attr must be a tensor, found {type(edge_attr).__name__}.")
     rows = graph.merge_edge_attr(edge_attr.to(torch.promote_types(x.dtype, torch.float32)))
     return (rows[:, None] if rows.dim() == 1 else rows).to(x.dtype).repeat_interleave(2, 0)
 

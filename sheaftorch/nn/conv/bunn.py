@@ -132,6 +132,13 @@ class BuNNConv(torch.nn.Module):
                 "BuNNConv needs a frame per node, which a general sheaf does not have."
             )
         graph, nodes = simple_graph(edge_index, x.shape[0], batch), x.shape[0]
+        if edge_attr is not None and (
+            self.predictor is None or isinstance(self.predictor, _NodePerceptron)
+        ):
+            raise ValueError(
+                "BuNNConv's default predictor reads node features alone; "
+                "leave edge_attr out, or give a predictor that uses it."
+            )
         if self.predictor is None:
             parameters = x.new_empty(nodes, 0)
         else:
@@ -207,9 +214,4 @@ class _NodePerceptron(torch.nn.Module):
         self.hidden, self.out = Linear(in_channels, in_channels), Linear(in_channels, out_channels)
 
     def forward(self, x: Tensor, edge_index: Tensor, edge_attr: Tensor | None) -> Tensor:
-        if edge_attr is not None:
-            raise ValueError(
-                "BuNNConv's default predictor reads node features alone; "
-                "leave edge_attr out, or give a predictor that uses it."
-            )
         return self.out(torch.nn.functional.gelu(self.hidden(x)))

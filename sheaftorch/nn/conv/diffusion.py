@@ -10,7 +10,7 @@ from torch_geometric.nn.dense import Linear
 
 from sheaftorch.linalg.operator import Operator
 from sheaftorch.nn.checks import check_count, check_divides, check_features
-from sheaftorch.nn.conv.base import Edges, SheafLayer
+from sheaftorch.nn.conv.base import Edges, SheafLayer, attr_or_weight
 from sheaftorch.nn.filters import PolynomialFilter
 from sheaftorch.nn.precision import no_autocast
 
@@ -71,10 +71,15 @@ class SheafConv(DropInConv):
     """
 
     def forward(
-        self, x: Tensor, edge_index: Edges | Operator, edge_attr: Tensor | None = None
+        self,
+        x: Tensor,
+        edge_index: Edges | Operator,
+        edge_attr: Tensor | None = None,
+        *,
+        edge_weight: Tensor | None = None,
     ) -> Tensor:
         """Map `[N, in_channels]` to `[N, out_channels]`."""
-        laplacian = self.laplacian(x, edge_index, edge_attr)
+        laplacian = self.laplacian(x, edge_index, attr_or_weight(self, edge_attr, edge_weight))
         signal = self._to_signal(self.lin(x))
         with no_autocast(x):
             return self._finish(laplacian.apply(signal, scale=-1.0, shift=1.0), x)
@@ -117,8 +122,13 @@ class PolySheafConv(DropInConv):
         self.filter = PolynomialFilter(order, channels=channels, start=(0.0, -1.0))
 
     def forward(
-        self, x: Tensor, edge_index: Edges | Operator, edge_attr: Tensor | None = None
+        self,
+        x: Tensor,
+        edge_index: Edges | Operator,
+        edge_attr: Tensor | None = None,
+        *,
+        edge_weight: Tensor | None = None,
     ) -> Tensor:
         """Map `[N, in_channels]` to `[N, out_channels]`."""
-        laplacian = self.laplacian(x, edge_index, edge_attr)
+        laplacian = self.laplacian(x, edge_index, attr_or_weight(self, edge_attr, edge_weight))
         return self._finish(self.filter(self._to_signal(self.lin(x)), laplacian), x)

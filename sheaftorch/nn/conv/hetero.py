@@ -83,6 +83,12 @@ class HeteroSheafConv(torch.nn.Module):
                 self.biases[name] = torch.nn.Parameter(torch.zeros(out))
 
         listed = list(edge_types)
+        for edge_type in listed:
+            if not isinstance(edge_type, tuple) or len(edge_type) != 3:
+                raise TypeError(
+                    "edge_types must hold tuples (source type, name, target type), as "
+                    f"data.edge_types does; found {edge_type!r}."
+                )
         reverses = set(map(reverse_of, listed))
         relations = [edge_type for edge_type in listed if edge_type not in reverses]
         if not relations:
@@ -179,6 +185,13 @@ class HeteroSheafConv(torch.nn.Module):
         """Give the sheaf in use: nodes type after type, and edges relation after relation."""
         topology = self._read(x_dict, edge_index_dict)
         attributes, values = edge_attr_dict or {}, []
+        known = [*topology.graphs, *map(reverse_of, topology.graphs)]
+        for key in attributes:
+            if key not in known:
+                raise ValueError(
+                    f"edge_attr_dict has the relation {key}, which the layer was not built "
+                    f"with; its edge_types are {list(topology.graphs)}."
+                )
         for edge_type, graph in topology.graphs.items():
             keys = edge_type, reverse_of(edge_type)
             given = [attributes[key] for key in keys if key in attributes]

@@ -44,8 +44,8 @@ class NSDConv(SheafLayer):
             orthogonal maps, which have no scale of their own.
         left_weights: Learn $W_1$, which starts as the identity.
         right_weights: Learn $W_2$, which starts orthogonal.
-        normalization: `"sym"` for $\Delta$; `"degree"` to normalise by the graph's degrees plus one
-            (times the learned dimension for general maps); None for the plain Laplacian.
+        normalization: `"sym"` for $\Delta$; `"degree"` to normalise by the graph's weighted degrees
+            (times the learned dimension for general maps) plus one; None for the plain Laplacian.
         act: Activation of the update: a name known to PyG, a function or None.
         dropout: Dropout on the $X$ that is diffused. The residual is never dropped.
         map_dropout: Dropout on the features that predict the maps, by default `dropout`.
@@ -153,6 +153,9 @@ class NSDConv(SheafLayer):
             return sheaf.laplacian()
         graph = sheaf.structure.graph
         degree = (graph.incidence.row_ptr.diff() - 1).to(sheaf.dtype)  # Less the diagonal block.
+        if isinstance(weights := sheaf.edge_product.data, Tensor):
+            halves = weights.index_select(0, graph.edge_of_half)
+            degree = torch.zeros_like(degree).index_add(0, graph.half_edges[0], halves)
         # A general map with entries in [-1, 1] is larger than a diagonal or an orthogonal one.
         size = self._learned_shape()[1] if isinstance(self.family, General) else 1
         maps = sheaf.map_blocks.scale((size * degree + 1).rsqrt()[graph.half_edges[0]])

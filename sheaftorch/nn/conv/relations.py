@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from sheaftorch.core.graph import SimpleGraph
+from sheaftorch.nn.checks import check_no_edge_attr
 from sheaftorch.nn.conv.base import SheafLayer, per_half_edge
 from sheaftorch.nn.families import MapFamily
 from sheaftorch.nn.precision import no_autocast, widen
@@ -50,6 +51,7 @@ class Relation(torch.nn.Module):
         if self.within is not None:
             return self.within.maps(source, graph.half_edges, features).flatten()
         if self.between is None:
+            check_no_edge_attr(features if self.edge_dim is None else None)
             parameters = widen(source.new_empty(graph.num_edges, 0))
         else:
             features = None if features is None else features[::2]
