@@ -1,6 +1,5 @@
 """A folder from which an interrupted training goes on, and which keeps the best weights."""
 
-import hashlib
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -32,7 +31,8 @@ class Checkpoints:
         self._path = None if folder is None or task.ranks.rank else Path(folder) / "progress.pt"
         if self._path is not None:
             # The data may move and the device may change; the numbers and settings may not.
-            self._settings = flatten(asdict(task.config)) | {"data.name": _fingerprint(task)}
+            self._settings = flatten(asdict(task.config))
+            self._settings["data.name"] = task.dataset.fingerprint()
             del self._settings["device"]
 
     def load(self) -> Progress:
@@ -77,11 +77,3 @@ class Checkpoints:
                 )
         check_writable(self._path, "--checkpoint")
         return progress
-
-
-def _fingerprint(task: Task) -> str:
-    digest = hashlib.sha256()
-    tensors = [graph[name] for graph in task.dataset.graphs for name in ("x", "edge_index", "y")]
-    for tensor in tensors + [index for split in task.dataset.splits for index in split]:
-        digest.update(tensor.contiguous().numpy())
-    return digest.hexdigest()

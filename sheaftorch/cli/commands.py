@@ -10,6 +10,7 @@ import torch
 
 from sheaftorch.cli.config import Config
 from sheaftorch.cli.errors import InputError
+from sheaftorch.cli.files import check_spares
 from sheaftorch.cli.parsing import Parser, add_settings, load_config, override, split_overrides
 
 _USAGE = """usage: sheaftorch COMMAND [options]
@@ -61,6 +62,7 @@ def _train(arguments: list[str]) -> None:
     parser.add_argument("--checkpoint_every", type=int, default=50, help="epochs between saves")
     parser.add_argument("--timeout", type=float, default=300.0, help="seconds to wait for a rank")
     config, _, options = _parse(parser, arguments)
+    check_spares(options["output"], options.pop("config"), config.data.name)
 
     # Imported late, since PyG takes seconds to load and --help or a typo should not wait for it.
     from sheaftorch.cli.train import train
@@ -76,6 +78,8 @@ def _search(arguments: list[str]) -> None:
     parser.add_argument("--study", metavar="FILE", help="record trials here; resume from it")
     parser.add_argument("--output", metavar="FILE", help="write the best config")
     config, overridden, options = _parse(parser, arguments)
+    del options["config"]  # A config may be tuned in place.
+    check_spares(options["output"], options["space"], options["study"], config.data.name)
 
     from sheaftorch.cli.search import search
 
@@ -95,7 +99,7 @@ def _parse(parser: Parser, arguments: list[str]) -> tuple[Config, set[str], dict
         add_settings(parser).parse_args(["--help"])
     overrides, rest = split_overrides(arguments, parser.option_names())
     options = parser.parse_args(rest).as_dict()
-    path = options.pop("config")
+    path = options["config"]
     config = override(Config() if path is None else load_config(path), overrides)
     return config, set(overrides), options
 

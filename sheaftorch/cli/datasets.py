@@ -2,6 +2,7 @@
 
 import contextlib
 import difflib
+import hashlib
 import io
 import os
 import tempfile
@@ -62,6 +63,14 @@ class Dataset:
     @property
     def num_classes(self) -> int:
         return int(self.labels.max()) + 1
+
+    def fingerprint(self) -> str:
+        """A digest of the numbers, by which saved progress knows its data."""
+        digest = hashlib.sha256()
+        tensors = [graph[name] for graph in self.graphs for name in ("x", "edge_index", "y")]
+        for tensor in tensors + [index for split in self.splits for index in split]:
+            digest.update(tensor.contiguous().numpy())
+        return digest.hexdigest()
 
     def choose_splits(self, wanted: list[int] | None) -> list[int]:
         """Return the splits to run, having checked that each can be trained and scored."""

@@ -1,5 +1,6 @@
 """Write results so that an interruption leaves the old file whole."""
 
+import contextlib
 import os
 from pathlib import Path
 
@@ -17,6 +18,14 @@ def check_writable(path: str | Path | None, option: str) -> None:
     folder = next(parent for parent in path.parents if parent.exists())
     if not _is_stream(path) and not (folder.is_dir() and os.access(folder, os.W_OK)):
         raise InputError(f"{option}: cannot write {path}, as {folder} is not a writable folder")
+
+
+def check_spares(output: str | None, *inputs: str | None) -> None:
+    """Refuse to write results over a file that the command reads."""
+    for source in inputs:
+        with contextlib.suppress(OSError):
+            if output and source and Path(output).samefile(source):
+                raise InputError(f"--output would replace the input {source}; name another file")
 
 
 def write_text(path: str | Path, text: str) -> None:

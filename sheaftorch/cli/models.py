@@ -1,5 +1,6 @@
 """The classifier that a config describes, and its inputs."""
 
+from dataclasses import fields
 from typing import Any, NamedTuple
 
 import torch
@@ -19,6 +20,10 @@ _SAME_NAME = (
     "share_weights",
 )  # fmt: skip
 _NSD_ONLY = ("sum_stalks", "add_laplacian", "add_signless")
+_TRAINERS_OWN = ("in_channels", "out_channels", "pool", "edge_dim")
+# As options these would silently undo a key, and `--model.family identity` would be no control.
+# `act` and `norm` are let through, since SheafGNN knows more of them than the keys do.
+_HAVE_KEYS = {declared.name for declared in fields(ModelConfig)} - {"act", "norm"}
 
 
 class Inputs(NamedTuple):
@@ -32,14 +37,13 @@ class Inputs(NamedTuple):
 def prepare(data: Data, config: ModelConfig, device: torch.device) -> Inputs:
     """Move a graph to the device, in the form that this kind of model is fastest on."""
     x, edge_index = data.x.to(device), data.edge_index.to(device)
+    batch = None if data.batch is None else data.batch.to(device)
     graph: Topology | Tensor | None = None
     if config.kind == "sheaf":
-        graph = Topology(edge_index, len(x))
+        graph = Topology(edge_index, len(x), batch=batch)
     elif config.kind == "gcn":
         graph = normalized_adjacency(edge_index, len(x))
-    if data.batch is None:
-        return Inputs(pack(x), graph, None)
-    return Inputs(x, graph, data.batch.to(device))
+    return Inputs(pack(x) if batch is None else x, graph, batch)
 
 
 def sheaf_arguments(config: ModelConfig, in_channels: int, out_channels: int) -> dict[str, Any]:
@@ -56,9 +60,11 @@ def sheaf_arguments(config: ModelConfig, in_channels: int, out_channels: int) ->
         arguments["order"] = config.order
     if config.conv.endswith("nsd"):
         arguments |= {name: getattr(config, name) for name in _NSD_ONLY}
-    for name in ("in_channels", "out_channels", "input_dropout", "pool"):
-        if name in (config.options or {}):
+    for name in config.options or {}:
+        if name in _TRAINERS_OWN:
             raise InputError(f"model.options cannot set {name}, which the trainer handles")
+        if name in _HAVE_KEYS:
+            raise InputError(f"model.options cannot set {name}; use the key model.{name}")
     return arguments | (config.options or {})
 
 

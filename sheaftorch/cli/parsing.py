@@ -52,7 +52,16 @@ class _Loader(yaml.SafeLoader):
             seen.add(str(key.value))
         return super().construct_mapping(node, deep)
 
+    def construct_decimal(self, node: Any) -> int | str:
+        """YAML 1.1 would read 010 as 8."""
+        try:
+            return int(node.value)
+        except ValueError:
+            return node.value
 
+
+_Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_decimal)
+_Loader.add_constructor("tag:yaml.org,2002:timestamp", _Loader.construct_yaml_str)
 # YAML 1.1 wants a dot and a signed exponent, and would read 1e-3 as text.
 _Loader.add_implicit_resolver(
     "tag:yaml.org,2002:float", re.compile(r"^[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"), "-+.0123456789"
@@ -62,12 +71,15 @@ _Loader.add_implicit_resolver(
 def read_yaml(path: str | Path) -> dict[str, Any]:
     """Read a mapping, with its sections flattened to dotted keys."""
     try:
-        content = yaml.load(_decode(Path(path).read_bytes()), _Loader)
+        text = _decode(Path(path).read_bytes())
+        # Text copied from a web page comes with no-break spaces, which YAML takes for letters.
+        content = yaml.load(text.replace("\N{NO-BREAK SPACE}", " "), _Loader)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from error
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else "?"
-        raise InputError(f"{path}, line {line}: {error.problem}") from error
+        problem = "use spaces, not tabs" if "'\\t'" in str(error.problem) else error.problem
+        raise InputError(f"{path}, line {line}: {problem}") from error
     except (yaml.YAMLError, UnicodeError) as error:
         raise InputError(
             f"{path} is not a text file; give a YAML config, saved as UTF-8"
@@ -196,6 +208,8 @@ def split_overrides(arguments: list[str], options: list[str]) -> tuple[dict[str,
             raise unknown_key(name, keys + options)
         if not equals and (value := next(words, "--")).startswith("--"):
             raise InputError(f"--{name} needs a value")
+        if value.startswith(("[", "{")) and not {"]", "}"} & set(value):
+            raise InputError(f"--{name} is cut off at {value}; put a value with spaces in quotes")
         if name in keys:
             overrides[name] = value
         else:

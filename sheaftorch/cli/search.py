@@ -10,7 +10,7 @@ import yaml
 
 from sheaftorch._extras import require
 from sheaftorch.cli.config import Config, unused_keys
-from sheaftorch.cli.datasets import load_dataset
+from sheaftorch.cli.datasets import Dataset, load_dataset
 from sheaftorch.cli.errors import InputError
 from sheaftorch.cli.files import check_writable, write_text
 from sheaftorch.cli.parsing import flatten, override, read_yaml
@@ -52,7 +52,7 @@ def search(
     ranks = Ranks(find_device(config.device))
     datasets = {config.data: load_dataset(config.data, root)}
     splits = datasets[config.data].choose_splits(config.splits)
-    record = _open_study(optuna, config, ranges, study)
+    record = _open_study(optuna, config, datasets[config.data], ranges, study)
 
     def validation_score(trial: Any) -> float | None:
         candidate = override(config, trial.params)
@@ -77,7 +77,9 @@ def search(
     while (done := sum(trial.state.is_finished() for trial in record.trials)) < trials:
         # A seed per trial makes a resumed search propose what an unbroken one would.
         record.sampler = optuna.samplers.TPESampler(
-            n_startup_trials=_RANDOM_TRIALS, seed=(config.seed * 10_007 + done) % 2**32
+            n_startup_trials=_RANDOM_TRIALS,
+            seed=(config.seed * 10_007 + done) % 2**32,
+            constant_liar=False,  # or a trial that was cut off would count as a bad one
         )
         if done == 0 and not record.get_trials(states=[states.WAITING]):
             record.enqueue_trial(
@@ -136,7 +138,9 @@ def _holds(distribution: Any, value: Any) -> bool:
     return value is not None and distribution.low <= value <= distribution.high
 
 
-def _open_study(optuna: Any, config: Config, space: dict[str, Any], path: str | None) -> Any:
+def _open_study(
+    optuna: Any, config: Config, dataset: Dataset, space: dict[str, Any], path: str | None
+) -> Any:
     optuna.logging.set_verbosity(optuna.logging.WARNING)
     storage = None
     if path is not None:
@@ -154,6 +158,7 @@ def _open_study(optuna: Any, config: Config, space: dict[str, Any], path: str | 
     )
     question = flatten(dataclasses.asdict(config)) | {key: repr(space[key]) for key in space}
     question = {key: question[key] for key in question.keys() - unused_keys(config) - {"device"}}
+    question["data set"] = dataset.fingerprint()
     for key, value in study.user_attrs.get("question", {}).items():
         if question.get(key) != value:
             raise InputError(f"--study: {path} was begun with another {key}; name another file")

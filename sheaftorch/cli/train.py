@@ -93,6 +93,7 @@ def _train_all(task: Task, checkpoints: Checkpoints, save_every: int) -> list[di
                 "val_loss": run.best.loss,
                 "best_epoch": run.best.epoch,
                 "epochs": run.epoch,
+                "diverged": run.diverged,
                 "seconds": round(time.perf_counter() - start, 3),
             }
         )
@@ -128,10 +129,15 @@ def _results(task: Task, runs: list[dict[str, Any]]) -> dict[str, Any]:
 
 
 def _summary(results: dict[str, Any]) -> str:
+    """The spread is over the splits, or, where there is one split, over its seeds."""
+    scores = {part: results[f"{part}_scores"] for part in ("test", "val")}
+    unit, runs = "split", results["runs"]
+    if len(scores["test"]) == 1 < len(runs):
+        unit, scores = "seed", {part: [run[f"{part}_score"] for run in runs] for part in scores}
     test, val = (
-        f"{100 * results[f'{part}_mean']:.2f} ± {100 * results[f'{part}_std']:.2f}"
-        for part in ("test", "val")
+        f"{100 * statistics.fmean(values):.2f} ± {100 * statistics.pstdev(values):.2f}"
+        for values in scores.values()
     )
-    count = len(results["test_scores"])
-    splits = f"{count} split{'s' * (count > 1)}"
-    return f"test {results['metric']} {test} over {splits} (validation {val})"
+    count = len(scores["test"])
+    over = f"{count} {unit}{'s' * (count > 1)}"
+    return f"test {results['metric']} {test} over {over} (validation {val})"

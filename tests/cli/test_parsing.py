@@ -22,6 +22,8 @@ FIXTURE = Path(__file__).parents[1] / "fixtures" / "config_v1.yaml"
             text.replace("optim:\n", "optim.lr: .05\noptim:\n").replace("  lr: 0.05\n", "").encode()
         ),
         lambda text: f"# Réglages\n{text}".encode("cp1252"),
+        lambda text: text.replace(" ", "\N{NO-BREAK SPACE}").encode(),
+        lambda text: text.replace("epochs: 12", "epochs: 012").encode(),
     ],
 )
 def test_a_config_means_the_same_however_it_was_saved(workspace, rewrite):
@@ -48,7 +50,8 @@ def test_a_config_means_the_same_however_it_was_saved(workspace, rewrite):
         ("splits: 3", "splits must be a list of integers"),
         ("seed: 1\nseed: 2", "line 2: seed is set twice"),
         ("optim.lr: 1\noptim:\n  lr: 2", "optim.lr is set twice"),
-        ("model:\n\tkind: gcn", "bad.yaml, line 2"),
+        ("model:\n\tkind: gcn", "bad.yaml, line 2: use spaces, not tabs"),
+        ("data:\n  name: 2024-13-45", "unknown data set 2024-13-45"),
         ("", "bad.yaml must hold"),
         ("seed: 1", "data.name is missing"),
     ],
@@ -70,6 +73,9 @@ def test_a_bad_config_is_named_in_one_line(refusal, text, message):
         ("train config.yaml --optim.epochs=many", "optim.epochs must be an integer"),
         ("train config.yaml --splits [2]", "splits must be distinct numbers from 0 to 1"),
         ("train config.yaml --splits [0,0]", "splits must be distinct"),
+        ("train config.yaml --splits [0, 1]", "put a value with spaces in quotes"),
+        ("train config.yaml --output ./config.yaml", "would replace the input config.yaml"),
+        ("train config.yaml --output graph.npz", "would replace the input"),
         ("train config.yaml --device abacus", "device abacus is not available"),
         ("train config.yaml --device cuda:99", "device cuda:99 is not available"),
         ("train config.yaml --output .", "is a folder"),
@@ -79,6 +85,8 @@ def test_a_bad_config_is_named_in_one_line(refusal, text, message):
         ("train config.yaml --checkpoint_every 0", "must be at least 1"),
         ("train config.yaml --model.kind sheaf --model.family round", "'round'"),
         ('train config.yaml --model.kind sheaf --model.options {"jkk":1}', "argument 'jkk'"),
+        ('train config.yaml --model.kind sheaf --model.options {"edge_dim":1}', "set edge_dim"),
+        ('train config.yaml --model.kind sheaf --model.options {"family":"general"}', "the key"),
     ],
 )
 def test_a_bad_argument_is_named_in_one_line(refusal, command, message):
@@ -105,6 +113,12 @@ def test_help_lists_every_key(capsys):
         main(["train", "--help"])
     text = capsys.readouterr().out
     assert all(f"--{key} " in text for key, _ in settings())
+
+
+def test_keys_that_a_config_leaves_out_keep_their_first_defaults():
+    defaults = read_yaml(FIXTURE.with_name("config_defaults_v1.yaml"))
+    assert defaults.keys() == read_yaml(FIXTURE).keys()
+    assert flatten(asdict(Config())).items() >= defaults.items()
 
 
 def test_a_config_of_the_first_release_opens_and_trains(train):

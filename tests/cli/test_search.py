@@ -1,11 +1,13 @@
 import sys
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 
 from sheaftorch.cli import main
 from sheaftorch.cli.parsing import load_config
+from sheaftorch.cli.run import Run
 
 from .conftest import community_graph
 
@@ -52,6 +54,18 @@ def test_a_resumed_search_equals_an_unbroken_one(search, refusal):
     unbroken = search("--trials 8")
     assert search("--trials 3 --study s.log") + search("--trials 8 --study s.log") == unbroken
     assert "begun with another seed" in refusal(f"{COMMAND} --study s.log --seed 1")
+    np.savez("graph.npz", **community_graph() | {"x": np.ones((60, 6))})
+    assert "begun with another data set" in refusal(f"{COMMAND} --study s.log")
+
+
+def test_a_search_that_was_cut_off_within_a_trial_goes_on_unchanged(search, monkeypatch):
+    options = "--splits [0] --optim.epochs 2"
+    unbroken = search(f"{options} --trials 9")
+    begun = search(f"{options} --trials 7 --study s.log")
+    with monkeypatch.context() as patch:
+        patch.setattr(Run, "epochs", Mock(side_effect=KeyboardInterrupt))
+        assert main(f"{COMMAND} {options} --trials 9 --study s.log".split()) == 130
+    assert begun + search(f"{options} --trials 9 --study s.log") == unbroken
 
 
 def test_test_labels_steer_no_search(search):

@@ -10,10 +10,13 @@ from torch_geometric.nn import GCNConv
 
 import sheaftorch as st
 from sheaftorch.cli import main
+from sheaftorch.cli.config import Config, DataConfig, ModelConfig
 from sheaftorch.cli.controls import normalized_adjacency
+from sheaftorch.cli.datasets import load_dataset
 from sheaftorch.cli.features import SparseFeatures, drop, pack
+from sheaftorch.cli.ranks import Ranks
 from sheaftorch.cli.run import Run
-from sheaftorch.cli.tasks import roc_auc
+from sheaftorch.cli.tasks import make_task, roc_auc
 
 from .conftest import community_graph
 
@@ -38,6 +41,22 @@ def test_scores_are_one_mean_over_seeds_per_split(train, capsys):
     assert results["test_scores"] == [statistics.fmean(scores[:2]), statistics.fmean(scores[2:])]
     mean, spread = 100 * np.mean(scores), 100 * np.std(results["test_scores"])
     assert f"test accuracy {mean:.2f} ± {spread:.2f} over 2 splits" in capsys.readouterr().out
+
+
+def test_the_spread_on_one_split_is_over_its_seeds(train, capsys):
+    runs = train("--model.kind mlp --num_seeds 3 --splits [0] --optim.epochs 3")["runs"]
+    scores = [100 * run["test_score"] for run in runs]
+    assert np.std(scores) > 0
+    assert f"{np.mean(scores):.2f} ± {np.std(scores):.2f} over 3 seeds" in capsys.readouterr().out
+
+
+def test_a_graphs_logits_do_not_depend_on_its_batch():
+    config = Config(model=ModelConfig(options={"norm": "graph_norm"}))
+    dataset = load_dataset(DataConfig(name="paths.pt"), None)
+    task = make_task(dataset, config, Ranks(torch.device("cpu")))
+    model, index = Run(task, 0, 0).model.eval(), torch.arange(3)
+    alone = torch.cat([task.logits(model, one) for one in index.split(1)])
+    torch.testing.assert_close(task.logits(model, index), alone)
 
 
 def test_the_seed_and_the_split_alone_decide_a_run(train):
