@@ -8,15 +8,18 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from ..core import Laplacian, Topology
+from ..core import Laplacian, Sheaf, Topology
 from ..core.graph import Graph
 from ..core.topology import read_graph
-from ..kernels.tracing import index_work
+from ..kernels.tracing import index_work, is_transformed
+from ..linalg.blocks import Blocks
 from .graph import PartitionedGraph, read_own_nodes
 from .laplacian import PartitionedLaplacian
 from .partitioners import assign_in_order
 from .piece import keeping_end
 from .ranks import Ranks, checksum
+
+_SAMPLES = 64
 
 
 def partition(
@@ -62,6 +65,8 @@ def partition(
         report.same.update(total_dim=L.dim, dtype=L.dtype, num_graphs=L.num_graphs)
         report.same["the checksum of node_stalk_dims"] = checksum(structure.nodes.dims)
     graph = _share_out(structure.graph, structure.nodes.dims, owner, nodes, method, ranks, validate)
+    if ranks.size > 1 and not is_transformed():
+        _check_same_values(sheaf, ranks)
     own, edges = graph.nodes, graph.columns
     assert edges is not None
     if structure.graph.batch is not None:
@@ -111,6 +116,36 @@ def partition_graph(
         whole = read_graph(edge_index, num_nodes)
         report.same.update(num_nodes=whole.num_nodes, num_edges=whole.num_edges)
     return _share_out(whole, None, owner, nodes, method, ranks, validate)
+
+
+def _check_same_values(sheaf: Sheaf, ranks: Ranks) -> None:
+    """Raise if the ranks hold different sheaves, whose pieces would join into one that none has.
+
+    It compares a few values, and loosely: two machines may round one computation differently.
+    """
+    parts = {
+        "maps": sheaf.map_blocks,
+        "node_metric": sheaf.node_product.data,
+        "edge_metric": sheaf.edge_product.data,
+    }
+    samples = {}
+    with ranks.together() as common:
+        for name, part in parts.items():
+            values = part.values if isinstance(part, Blocks) else part
+            if values is not None and len(values):
+                stride = len(values) // _SAMPLES | 1  # odd, to vary the place within a block
+                samples[name, f"{name}, {len(values)}"] = values.detach()[::stride]
+        # Lists are ordered too, so all ranks settle on the same one's sample.
+        common.most.update({key: sample.tolist() for (_, key), sample in samples.items()})
+    tolerance = max(1e-3, 4 * torch.finfo(sheaf.dtype).eps)
+    with ranks.together():
+        for (name, key), sample in samples.items():
+            gap = (sample - sample.new_tensor(common.most[key])).abs().max()
+            if gap > tolerance * sample.abs().max():
+                raise ValueError(
+                    f"The ranks disagree on the values of {name}. Give all the same sheaf, or "
+                    "build from each rank's own edges with PartitionedGraph."
+                )
 
 
 @index_work

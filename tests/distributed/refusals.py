@@ -45,6 +45,10 @@ def check_different_laplacians():
     }
     for fact, other in others.items():
         refused(f"disagree on {fact}", partition, odd(ring(), other))
+    maps, weights = torch.randn(2, 6, 2, 2, 2), 1 + torch.rand(2, 6)
+    refused("values of maps", partition, st.Sheaf(RING, odd(*maps)).laplacian())
+    refused("values of edge_metric", partition, ring(edge_weight=odd(*weights)))
+    partition(st.Sheaf(RING, maps[0] * odd(1, 1 + 1e-6)).laplacian())
     sheaf = st.Sheaf.from_graph(RING)
     refused("Use sheaf.laplacian", partition, odd(ring(), sheaf), error=TypeError)
     refused("disagree on num_nodes", PartitionedGraph, RING[:, :0], odd(6, 7))
