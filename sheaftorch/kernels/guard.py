@@ -45,21 +45,26 @@ class Guard:
             if self.failure is None and dtype not in self._checked:
                 try:
                     check(self.load(), self.device, dtype)
+                except torch.OutOfMemoryError:  # no fault of the kernels
+                    raise
                 except Exception as error:
                     self._give_up(error)
                 self._checked.add(dtype)
 
     def _run(self, kernel: str, *arguments: Any, **options: Any) -> Any:
-        if self.failure is None:
-            try:
-                return getattr(self.load(), kernel)(*arguments, **options)
-            except Exception as error:
-                self._give_up(error)
-        return getattr(scatter_backend, kernel)(*arguments, **options)
+        if self.failure is not None:
+            return getattr(scatter_backend, kernel)(*arguments, **options)
+        try:
+            return getattr(self.load(), kernel)(*arguments, **options)
+        except torch.OutOfMemoryError:
+            raise
+        except Exception as error:
+            # If `scatter` raises too, the inputs or the device are at fault and not the kernel.
+            result = getattr(scatter_backend, kernel)(*arguments, **options)
+            self._give_up(error)
+            return result
 
     def _give_up(self, error: Exception) -> None:
-        if isinstance(error, torch.OutOfMemoryError):  # no fault of the kernels
-            raise error
         with self._lock:
             if self.failure is not None:
                 return

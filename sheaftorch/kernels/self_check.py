@@ -11,7 +11,6 @@ from . import scatter_backend
 from .contraction import Contraction, Operand
 from .pattern import RAGGED, Pattern
 
-_CHANNELS = 5
 Numbers = Callable[..., Tensor]
 
 
@@ -29,6 +28,11 @@ def _patterns(index: Callable[..., Tensor]) -> Iterator[Pattern]:
     yield Pattern(*blocks, 3, RAGGED, RAGGED, 6, 6, 34, nodes, nodes, stored)
 
 
+def _channels(pattern: Pattern) -> int:
+    """A GPU compiles vector loads only for aligned rows of a multiple of 16, so try both kinds."""
+    return 5 if pattern.ragged else 48
+
+
 def _plans(index: Callable[..., Tensor]) -> Iterator[Contraction]:
     left, right = Operand(None, 18, transposed=True), Operand(index([1, 0, 1]), 12)
     yield Contraction(left, right, Operand(index([2, 0, 2]), 12), 3, (2, 3, 2))
@@ -38,14 +42,14 @@ def _plans(index: Callable[..., Tensor]) -> Iterator[Contraction]:
 
 
 def _product(pattern: Pattern, numbers: Numbers, backend: Any) -> Tensor:
-    x, out, w = numbers(3, pattern.in_dim, _CHANNELS).unbind()
-    values, gain = numbers(pattern.num_values), numbers(_CHANNELS)
+    x, out, w = numbers(3, pattern.in_dim, _channels(pattern)).unbind()
+    values, gain = numbers(pattern.num_values), numbers(x.shape[1])
     backend.product(pattern, values, x, out, 0.7, -0.3, out, 0.2, w, gain)
     return out
 
 
 def _outer(pattern: Pattern, numbers: Numbers, backend: Any) -> Tensor:
-    g, x = numbers(2, pattern.in_dim, _CHANNELS).unbind()
+    g, x = numbers(2, pattern.in_dim, _channels(pattern)).unbind()
     out = numbers(pattern.num_values)
     backend.outer(pattern, g, x, out, 0.7, True)
     return out

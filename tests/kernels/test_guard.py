@@ -87,15 +87,39 @@ def test_a_kernel_that_fails_after_the_check_falls_back(stand_in):
     assert_one_warning("no PTX")
 
 
+def test_a_call_that_scatter_refuses_too_is_not_held_against_the_backend(stand_in, monkeypatch):
+    apply_a_laplacian()
+    stand_in.product = fail
+    monkeypatch.setattr(scatter_backend, "product", fail)
+    with warnings.catch_warnings(action="error"), pytest.raises(RuntimeError, match="no PTX"):
+        apply_a_laplacian()
+    assert backends.guard(CPU).failure is None
+
+
+def test_the_check_covers_aligned_rows_and_unaligned_ones(stand_in):
+    aligned = set()
+
+    def product(pattern, values, x, out, *rest):
+        aligned.add(x.shape[1] % 16 == x.data_ptr() % 16 == out.data_ptr() % 16 == 0)
+        scatter_backend.product(pattern, values, x, out, *rest)
+
+    stand_in.product = product
+    assert backends.guard(CPU).trusts(torch.bfloat16)
+    assert aligned == {True, False}
+
+
 def test_a_backend_that_cannot_be_imported_falls_back(stand_in):
     backends.guard(CPU).load = lambda: backends.load("missing")
     assert_one_warning("ModuleNotFoundError")
 
 
-def test_running_out_of_memory_is_not_held_against_the_backend(stand_in):
+@pytest.mark.parametrize("checked", [False, True])
+def test_running_out_of_memory_is_not_held_against_the_backend(stand_in, checked):
     def exhaust(*_):
         raise torch.OutOfMemoryError
 
+    if checked:
+        apply_a_laplacian()
     stand_in.product = exhaust
     with pytest.raises(torch.OutOfMemoryError):
         apply_a_laplacian()
