@@ -14,7 +14,7 @@ from ..core import Laplacian, Sheaf, storage
 from ..core.inputs import first_true, read_floats
 from ..core.topology import read_count
 from ..linalg.blocks import Blocks
-from ..linalg.jacobi import diagonal_entries, scale_rows
+from ..linalg.jacobi import scale_rows
 from ..linalg.signals import from_columns
 from ..spectral import logdet, minimize_energy
 from ..spectral.systems import entry_columns
@@ -99,13 +99,7 @@ class GaussianSheaf(torch.nn.Module):
                 f"{name_row(L.sheaf.structure.nodes, row)}. For exact readings, use impute."
             )
         weights = known / noise.square()
-        diagonal = self.diagonal[:, None]
-        # Solve for a correction, or precise readings would swamp the residual that ends the solve.
-        prior = diagonal_entries(L.diagonal_blocks())[:, None] + diagonal
-        shares = (weights / (weights + prior)).detach()
-        start = shares * deviations
-        force = weights * (1 - shares) * deviations - L @ start - diagonal * start
-        clean = start + minimize_energy(L, force, diagonal=weights + diagonal)
+        clean = minimize_energy(L, weights * deviations, diagonal=weights + self.diagonal[:, None])
         return from_columns(clean + self.mean[:, None], x)
 
     def log_prob(self, x: Tensor, observed: Tensor | None = None) -> Tensor:
