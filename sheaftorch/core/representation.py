@@ -15,6 +15,7 @@ from ..linalg.signals import check_signal
 from . import inputs, storage
 from . import representation_bands as bands
 from . import representation_maps as maps
+from .checks import check_sheaf
 from .laplacian import Laplacian
 from .representation_bands import Band, SpectrumLike
 from .representation_maps import Embedding, read_dictionaries
@@ -347,8 +348,6 @@ class Representation:
 
 
 def _check_sheaf(sheaf: Sheaf, name: str) -> Sheaf:
-    if not isinstance(sheaf, Sheaf):
-        raise TypeError(f"{name} must be a Sheaf, but is a {type(sheaf).__name__}.")
-    if sheaf.dtype not in (torch.float32, torch.float64):
+    if check_sheaf(sheaf, name).dtype not in (torch.float32, torch.float64):
         raise TypeError(f"{name} is {sheaf.dtype}. Convert it with .to(torch.float32).")
     return sheaf

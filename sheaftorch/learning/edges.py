@@ -9,11 +9,12 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 from torch import Tensor
 
 from ..core import Sheaf
+from ..core.checks import check_sheaf
 from ..core.graph import Graph
 from ..core.structure import Structure
 from ..core.topology import read_count
 from ..linalg.layout import Layout
-from .inputs import check_sheaf, read_samples
+from .inputs import read_samples
 
 # Candidates may be all pairs of nodes, so their disagreements are formed a few samples at a time.
 _CHUNK_ENTRIES = 1 << 22

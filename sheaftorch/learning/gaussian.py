@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn import Parameter
 
 from ..core import Laplacian, Sheaf, storage
+from ..core.checks import check_sheaf
 from ..core.inputs import first_true, read_floats
 from ..core.topology import read_count
 from ..linalg.blocks import Blocks
@@ -18,7 +19,7 @@ from ..linalg.jacobi import scale_rows
 from ..linalg.signals import from_columns
 from ..spectral import logdet, minimize_energy
 from ..spectral.systems import entry_columns
-from .inputs import check_sheaf, name_row, read_samples
+from .inputs import name_row, read_samples
 from .noise import white_noise
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..core import Sheaf
+from ..core.checks import check_sheaf as check_sheaf
 from ..core.graph import Graph
 from ..core.inputs import first_true, ndim, read_stalk_dims
 from ..core.structure import Structure
@@ -14,15 +14,6 @@ from ..kernels.memory import check_fits
 from ..linalg.layout import Layout
 from ..linalg.signals import check_signal, to_columns
 from ..spectral.systems import entry_columns
-
-
-def check_sheaf(sheaf: Any) -> Sheaf:
-    if not isinstance(sheaf, Sheaf):
-        raise TypeError(
-            f"sheaf must be a Sheaf, not {type(sheaf).__name__}. For a plain graph, use "
-            "Sheaf.from_graph."
-        )
-    return sheaf
 
 
 def read_nodes(

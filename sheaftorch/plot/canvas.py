@@ -1,7 +1,5 @@
 """What all pictures share."""
 
-from typing import Any
-
 import numpy as np
 import torch
 from matplotlib.axes import Axes
@@ -22,11 +20,6 @@ def axes(ax: Axes | None) -> Axes:
 
 def to_numpy(tensor: Tensor) -> np.ndarray:
     return tensor.detach().to("cpu", torch.float64 if tensor.is_floating_point() else None).numpy()
-
-
-def check_type(value: Any, kind: type, name: str, remedy: str) -> None:
-    if not isinstance(value, kind):
-        raise TypeError(f"{name} must be a {kind.__name__}, not {type(value).__name__}. {remedy}")
 
 
 def add_colorbar(ax: Axes, colors: ScalarMappable, label: str | None = None) -> None:

@@ -13,7 +13,7 @@ from ..linalg.signals import to_columns
 from ..spectral import Spectrum
 from ..spectral.gains import evaluate
 from ..spectral.polynomial import read_interval
-from .canvas import axes, check_type, to_numpy
+from .canvas import axes, to_numpy
 
 _RESPONSE_POINTS = 1001
 
@@ -119,7 +119,8 @@ def _gains(h: Any, points: np.ndarray) -> np.ndarray:
 
 
 def _frequencies(spec: Spectrum) -> np.ndarray:
-    check_type(spec, Spectrum, "spec", "Use st.spectrum(L).")
+    if not isinstance(spec, Spectrum):
+        raise TypeError(f"spec must be a Spectrum, not {type(spec).__name__}. Use st.spectrum(L).")
     if spec.num_graphs is not None:
         raise ValueError(f"spec is that of a batch of {spec.num_graphs} graphs. Draw spec[g].")
     return to_numpy(spec.frequencies)

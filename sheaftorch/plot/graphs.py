@@ -11,8 +11,8 @@ from matplotlib.lines import Line2D
 from torch import Tensor
 
 from ..core import Sheaf
+from ..core.checks import check_sheaf
 from ..core.inputs import first_true, read_floats
-from ..learning.inputs import check_sheaf
 from ..linalg.signals import to_columns
 from ..sampling import to_coordinates
 from .canvas import add_colorbar, axes, to_numpy

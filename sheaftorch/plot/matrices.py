@@ -8,7 +8,8 @@ from matplotlib.colors import CenteredNorm, LinearSegmentedColormap, SymLogNorm
 from matplotlib.ticker import MaxNLocator
 
 from ..core import Laplacian
-from .canvas import add_colorbar, axes, check_type, to_numpy
+from ..core.checks import check_laplacian
+from .canvas import add_colorbar, axes, to_numpy
 
 _MOST_PIXELS = 256
 _MOST_RULED_NODES = 40
@@ -29,7 +30,7 @@ def laplacian(L: Laplacian, *, log: bool = False, ax: Axes | None = None) -> Axe
     Examples:
         >>> ax = st.plot.laplacian(st.data.random_sheaf([[0, 1], [1, 2]], [1, 2, 3]).laplacian())
     """
-    check_type(L, Laplacian, "L", "Use sheaf.laplacian().")
+    check_laplacian(L)
     stride = max(math.ceil(L.dim / _MOST_PIXELS), 1)
     side, entries = max(math.ceil(L.dim / stride), 1), L.to_scipy().tocoo()
     highest, lowest = np.zeros((2, side, side))

@@ -6,14 +6,13 @@ import torch
 from torch import Tensor
 
 from ..core import Sheaf
+from ..core.checks import check_sheaf
 
 Indices = Tensor | Sequence[int]
 
 
 def check_basis(basis: Tensor, sheaf: Sheaf | None = None, *, values: bool = True) -> None:
     """Raise unless ``basis`` is a finite ``[D, b]`` matrix in float32 or float64."""
-    if not isinstance(sheaf, Sheaf | None):
-        raise TypeError(f"sheaf must be a Sheaf, found {type(sheaf).__name__}")
     if not isinstance(basis, Tensor) or basis.dtype not in (torch.float32, torch.float64):
         found = basis.dtype if isinstance(basis, Tensor) else type(basis).__name__
         raise TypeError(f"basis must be a float32 or float64 tensor, found {found}")
@@ -22,7 +21,7 @@ def check_basis(basis: Tensor, sheaf: Sheaf | None = None, *, values: bool = Tru
             f"basis must have shape [D, bandwidth], found {list(basis.shape)}; "
             "spectrum.basis(band) gives one"
         )
-    if sheaf is not None and len(basis) != sheaf.total_dim:
+    if sheaf is not None and len(basis) != check_sheaf(sheaf).total_dim:
         raise ValueError(
             f"basis has {len(basis)} rows but the sheaf has total_dim {sheaf.total_dim}; "
             "decode a basis of a representation sheaf first"

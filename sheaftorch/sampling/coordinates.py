@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ..core import Sheaf
+from ..core.checks import check_sheaf
 from .checks import Indices, as_indices, as_integers, check_range
 
 
@@ -15,7 +16,7 @@ def to_coordinates(samples: Indices, sheaf: Sheaf) -> tuple[Tensor, Tensor]:
         >>> st.sampling.to_coordinates([5, 2], path)
         (tensor([2, 1]), tensor([1, 0]))
     """
-    ptr = sheaf.node_ptr
+    ptr = check_sheaf(sheaf).node_ptr
     samples = as_indices(samples, "samples", sheaf.total_dim, ptr.device)
     nodes = sheaf.structure.nodes.owner[samples].long()
     return nodes, samples - ptr[nodes]
@@ -29,7 +30,7 @@ def from_coordinates(nodes: Indices | int, coordinates: Indices | int, sheaf: Sh
         >>> st.sampling.from_coordinates([0, 1, 2], 1, path)
         tensor([1, 3, 5])
     """
-    ptr = sheaf.node_ptr
+    ptr = check_sheaf(sheaf).node_ptr
     node = as_integers(nodes, "nodes", ptr.device)
     place = as_integers(coordinates, "coordinates", ptr.device)
     try:
@@ -57,5 +58,5 @@ def node_samples(nodes: Indices, sheaf: Sheaf) -> Tensor:
         >>> st.sampling.node_samples([2, 0], path)
         tensor([4, 5, 0, 1])
     """
-    nodes = as_indices(nodes, "nodes", sheaf.num_nodes, sheaf.node_ptr.device)
+    nodes = as_indices(nodes, "nodes", check_sheaf(sheaf).num_nodes, sheaf.device)
     return sheaf.structure.nodes.entries(nodes.flatten())

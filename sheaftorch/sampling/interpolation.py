@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ..core import Laplacian
+from ..core.checks import check_laplacian
 from ..core.decomposition import in_float64
 from ..kernels.tracing import can_check_values
 from ..linalg.clusters import KERNEL_TOLERANCE
@@ -165,8 +166,7 @@ def _read(
     validate: bool,
 ) -> tuple[Tensor, Tensor]:
     """The signal with zeros where it is missing, and the mask in a shape that broadcasts to it."""
-    if not isinstance(L, Laplacian):
-        raise TypeError(f"L must be a Laplacian, found {type(L).__name__}; use sheaf.laplacian()")
+    check_laplacian(L)
     x, observed = L.check_signal(x), torch.as_tensor(observed, device=L.device)
     if observed.dtype != torch.bool:
         raise TypeError(

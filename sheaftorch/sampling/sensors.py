@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from ..core import Sheaf
+from ..core.checks import check_sheaf
 from .checks import Indices, check_basis
 from .coordinates import node_samples
 from .greedy import covariance_of
@@ -49,7 +50,7 @@ def select_nodes(
         >>> len(st.sampling.select_nodes(two_parts.global_sections(), two_parts))
         2
     """
-    check_basis(basis, sheaf)
+    check_basis(basis, check_sheaf(sheaf))
     rows, _ = weighted_rows(basis, noise_std, rtol)
     plain, tolerance = weighted_rows(basis, None, rtol)
     candidates = allowed_indices(allowed, sheaf.num_nodes, basis.device)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..core.checks import check_laplacian
 from ..core.decomposition import MAX_DIM, Method, Options, decompose
 from ..core.laplacian import Laplacian
 from ..linalg.dense import GraphRows
@@ -61,15 +62,6 @@ def spectrum(
     if start is not None:
         options = replace(options, guesses=_guesses(L, start))
     return Spectrum(decompose(L, options))
-
-
-def check_laplacian(L: object) -> None:
-    """Raise unless `L` is a whole Laplacian in this process."""
-    if not isinstance(L, Laplacian):
-        raise TypeError(
-            f"L must be a Laplacian held by one process, not {type(L).__name__}. "
-            "Use sheaf.laplacian()."
-        )
 
 
 def _guesses(L: Laplacian, start: Spectrum | Tensor) -> dict[int, Tensor]:

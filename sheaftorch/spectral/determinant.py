@@ -10,6 +10,7 @@ from scipy import sparse
 from scipy.sparse.linalg import SuperLU
 from torch import Tensor
 
+from ..core.checks import check_laplacian
 from ..core.decomposition import can_factorize, in_float64, of_graph
 from ..core.laplacian import Laplacian
 from ..kernels.tracing import index_work, unwrap
@@ -21,7 +22,6 @@ from ..linalg.jacobi import diagonal_entries, scale_rows
 from ..linalg.krylov import System
 from ..linalg.operator import Operator
 from ..linalg.quadrature import sample_logdet
-from .decompose import check_laplacian
 from .systems import Diagonal, check_operator, diagonal_columns, shifted_system
 
 _DENSE_IS_FASTER = 1500

@@ -76,6 +76,7 @@ def apply_in_chunks(
             with torch.no_grad():
                 L = L.to(device or L.device, dtype or L.dtype)
         device, dtype = L.device, L.dtype
+        chunk_size = chunk_size or _default_size(L.total_dim)  # the same on every rank
 
     def results() -> Iterator[Tensor]:
         hidden = None if progress is None else not progress
@@ -123,6 +124,10 @@ def _as_tensor(block: Any) -> Tensor:
     return torch.from_numpy(np.array(array, dtype=array.dtype.newbyteorder("="), order="C"))
 
 
+def _default_size(dim: int) -> int:
+    return _MIN_CHUNK * max(1, round(_CHUNK_ENTRIES / _MIN_CHUNK / max(dim, 1)))
+
+
 def _chunks(recording: Any, size: int | None) -> Iterator[Tensor]:
     """Cut and join what the recording gives into `[size, D]` tensors, and a last shorter one."""
     pending: list[Tensor] = []
@@ -136,7 +141,7 @@ def _chunks(recording: Any, size: int | None) -> Iterator[Tensor]:
                 f"must give [{dim or 'D'}] or [t, {dim or 'D'}]."
             )
         dim, start = block.shape[1], 0
-        size = size or _MIN_CHUNK * max(1, round(_CHUNK_ENTRIES / _MIN_CHUNK / max(dim, 1)))
+        size = size or _default_size(dim)
         while start < block.shape[0]:
             piece = _as_tensor(block[start : start + size - held])
             start, held, position = start + len(piece), held + len(piece), position + len(piece)

@@ -93,6 +93,16 @@ def test_allowed_nodes_and_refusals():
     assert select_nodes(basis[:, :0], sheaf).tolist() == []
 
 
-def test_a_laplacian_is_not_taken_for_its_sheaf():
-    with pytest.raises(TypeError, match="sheaf must be a Sheaf, found Laplacian"):
-        select_nodes(torch.eye(2), stalks([2]).laplacian())
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda sheaf: select_nodes(torch.eye(2), sheaf),
+        lambda sheaf: st.sampling.select(torch.eye(2), sheaf=sheaf),
+        lambda sheaf: st.sampling.node_samples([0], sheaf),
+        lambda sheaf: st.sampling.to_coordinates([0], sheaf),
+        lambda sheaf: st.sampling.from_coordinates([0], 0, sheaf),
+    ],
+)
+def test_a_laplacian_is_not_taken_for_its_sheaf(call):
+    with pytest.raises(TypeError, match="sheaf must be a Sheaf, not Laplacian. Use L.sheaf"):
+        call(stalks([2]).laplacian())
