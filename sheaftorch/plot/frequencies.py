@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
 from ..linalg.signals import to_columns
-from ..spectral import Spectrum
+from ..spectral import FilterBank, Polynomial, Spectrum
 from ..spectral.gains import evaluate
 from ..spectral.polynomial import read_interval
 from .canvas import axes, to_numpy
@@ -70,6 +70,8 @@ def response(
 ) -> Axes:
     """Draw the gain of filters against frequency, one curve for each channel of each.
 
+    The curve of a Chebyshev polynomial ends with its interval.
+
     Args:
         filters: A torch function of the frequency, a `Polynomial`, a `FilterBank`, or a module such
             as `PolynomialFilter` or `SpectralFilter`; a list of these; or a dictionary from labels
@@ -104,6 +106,7 @@ def response(
         ax.vlines(marks, 0, 0.03, color="black", lw=0.6, transform=ax.get_xaxis_transform())
     if named and isinstance(filters, Mapping):
         ax.legend()
+    ax.update_datalim([(points[-1], 0)], updatey=False)  # also if every curve ends earlier
     ax.set(xlabel="frequency", ylabel="gain")
     return ax
 
@@ -115,7 +118,11 @@ def _gains(h: Any, points: np.ndarray) -> np.ndarray:
     own = list(h.parameters()) if isinstance(h, torch.nn.Module) else []
     frequencies = torch.from_numpy(points)
     frequencies = frequencies.to(own[0]) if own else frequencies
-    return to_numpy(evaluate(getattr(h, "response", h), frequencies))
+    gains = to_numpy(evaluate(getattr(h, "response", h), frequencies))
+    if isinstance(h, FilterBank) or (isinstance(h, Polynomial) and h.basis == "chebyshev"):
+        # Past its interval it would dwarf every other curve.
+        return np.where(points[:, None] <= 1.0001 * read_interval(h.lambda_max), gains, np.nan)
+    return gains
 
 
 def _frequencies(spec: Spectrum) -> np.ndarray:

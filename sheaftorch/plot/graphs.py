@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import torch
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PathCollection
@@ -43,16 +44,15 @@ def graph(
     Examples:
         >>> ax = st.plot.graph(st.data.mobius_sheaf(9), torch.ones(9))
     """
-    points, values = _positions(sheaf, pos), None
-    if x is not None:
-        values = to_numpy(to_columns(sheaf.total_variation(x, per_edge=True)).mean(1))
+    points = _positions(sheaf, pos)
+    values, rounding = (None, 0.0) if x is None else _disagreements(sheaf, x)
     ax = axes(ax)
     edges = _draw_edges(ax, sheaf, points)
     if values is not None:
         # From the grey of a plain edge, so that agreement recedes but stays visible.
         shades = [_EDGE, *colormaps["YlOrRd"](np.linspace(0.35, 1, 4))]
         colors = LinearSegmentedColormap.from_list("disagreement", shades)
-        top = vmax or values[np.isfinite(values)].max(initial=0) or 1.0
+        top = vmax or values[np.isfinite(values)].max(initial=rounding) or 1.0
         edges.set(
             color=None, array=values, cmap=colors.with_extremes(bad="C0"), norm=Normalize(0, top)
         )
@@ -104,6 +104,20 @@ def samples(samples: Any, sheaf: Sheaf, *, pos: Any = None, ax: Axes | None = No
             bbox=backing,
         )
     return _finish(ax, [_key(50, _CHOSEN, "sampled"), _key(50, _NODE, "not sampled")])
+
+
+def _disagreements(sheaf: Sheaf, x: Tensor) -> tuple[np.ndarray, float]:
+    """Each edge's mean disagreement, and a level under which it is mere rounding."""
+
+    def per_edge(signal: Tensor) -> np.ndarray:
+        return to_numpy(to_columns(sheaf.total_variation(signal, per_edge=True)).mean(1))
+
+    values = per_edge(x)
+    # A signal of the same size in which nothing cancels.
+    factors = torch.from_numpy(np.random.default_rng(0).standard_normal(x.shape))
+    unrelated = per_edge(x * factors.to(x))
+    largest = unrelated[np.isfinite(unrelated)].max(initial=0)
+    return values, torch.finfo(sheaf.dtype).eps ** 1.5 * largest
 
 
 def _positions(sheaf: Sheaf, pos: Any) -> np.ndarray:

@@ -61,6 +61,24 @@ def test_response_marks_the_frequencies_of_a_spectrum(ax):
     assert ax.lines[0].get_xdata()[-1] == pytest.approx(4)
 
 
+def test_a_chebyshev_curve_ends_with_its_interval(ax):
+    short = st.Polynomial.low_pass(1.0, 30, lambda_max=2.0)
+    st.plot.response([short, st.FilterBank(short.coefficients[:, None])], lambda_max=4, ax=ax)
+    for line in ax.lines:
+        assert np.array_equal(np.isnan(line.get_ydata()), line.get_xdata() > 2.001)
+    assert ax.get_ylim()[1] < 1.2 and ax.get_xlim()[1] >= 4
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, F64])
+def test_the_rounding_of_a_global_section_is_not_drawn_as_disagreement(ax, dtype):
+    sheaf = st.data.connection_sheaf(RING.edge_index, 3, dtype=dtype)
+    section = sheaf.global_sections()[:, 0]
+    for x, shade in (section, 0), (section + 1e-4 * torch.randn(12, dtype=dtype), 1):
+        ax.clear()
+        edges = st.plot.graph(sheaf, x, ax=ax).collections[0]
+        assert edges.norm(edges.get_array()).max() == pytest.approx(shade, abs=0.01)
+
+
 def test_graph_shows_disagreements_and_stalk_sizes(ax):
     sheaf, pos = random_sheaf(num_edges=20, ragged=True, metrics="dense"), torch.rand(7, 2)
     dense, x = Dense(sheaf), torch.randn(sheaf.total_dim, dtype=F64)
