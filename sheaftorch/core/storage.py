@@ -8,10 +8,12 @@ Every later release must open every earlier version; tests/fixtures holds a file
 from __future__ import annotations
 
 import os
+import shutil
 import uuid
 import warnings
 import zipfile
 from collections.abc import Callable
+from contextlib import suppress
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO, TypeVar
@@ -41,9 +43,13 @@ def write_atomically(path: str | PathLike[str], write: Callable[[BinaryIO], obje
     path = Path(os.path.realpath(path))
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: the folder {path.parent} does not exist.")
+    if path.is_dir():
+        raise IsADirectoryError(f"Cannot write {path}: it is a folder. Give the name of a file.")
     scratch = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         with scratch.open("wb") as file:
+            with suppress(OSError):  # there may be no old file, or no permissions on this disk
+                shutil.copymode(path, scratch)
             write(file)
             file.flush()
             os.fsync(file.fileno())

@@ -80,6 +80,39 @@ def test_invalid_content_is_refused(saved, message):
         st.Sheaf.load(saved)
 
 
+@pytest.mark.parametrize("basis", ["monomial", "chebyshev"])
+def test_round_trip_of_a_polynomial(tmp_path, basis):
+    coefficients = torch.randn(9, 2, requires_grad=True)[::2]
+    st.Polynomial(coefficients, basis=basis, lambda_max=3.5).save(tmp_path / "filter.pt")
+    loaded = st.Polynomial.load(tmp_path / "filter.pt")
+    assert (loaded.basis, loaded.lambda_max) == (basis, 3.5)
+    assert_close(loaded.coefficients, coefficients, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize(
+    ("kind", "name"),
+    [(st.Polynomial, "polynomial-format-1.pt"), (st.Representation, "representation_lift_v1.pt")],
+)
+def test_the_other_kinds_refuse_bad_files_too(saved, kind, name):
+    with pytest.raises(ValueError, match=f"holds a Sheaf, not a {kind.__name__}"):
+        kind.load(saved)
+    saved.write_bytes((FIXTURES / name).read_bytes()[:-30])
+    with pytest.raises(ValueError, match="truncated or damaged"):
+        kind.load(saved)
+    torch.save(torch.load(FIXTURES / name) | {"version": 2}, saved)
+    with pytest.raises(ValueError, match="upgrade"):
+        kind.load(saved)
+
+
+def test_a_save_keeps_a_files_permissions_and_replaces_no_folder(saved):
+    saved.chmod(0o600)
+    before = saved.stat().st_mode
+    random_sheaf().save(saved)
+    assert saved.stat().st_mode == before
+    with pytest.raises(IsADirectoryError, match="it is a folder"):
+        random_sheaf().save(saved.parent)
+
+
 def test_damaged_and_foreign_files_are_refused(saved):
     whole = saved.read_bytes()
     maps = SHEAVES["ragged"]().map_blocks.values.numpy().tobytes()

@@ -1,4 +1,5 @@
 import copy
+from pathlib import Path
 
 import pytest
 import torch
@@ -108,6 +109,14 @@ def test_state_dict_holds_the_whole_model(case, tmp_path):
     assert model.float().impute(x.float()).dtype == torch.float32
     with pytest.raises(ValueError, match="maps"):
         GaussianSheaf.from_state_dict({})
+
+
+def test_a_state_of_the_first_release_opens():
+    state = torch.load(Path(__file__).parents[1] / "fixtures" / "gaussian_sheaf_v1.pt")
+    model = st.learning.GaussianSheaf.from_state_dict(state)
+    expected = torch.tensor([[2.0, 2, -3], [2, 6, -6], [-3, -6, 13]])
+    torch.testing.assert_close(model.precision(), expected)
+    assert model.mean.tolist() == [5, 6, 7]
 
 
 def test_loading_a_state_replaces_the_graph():
