@@ -1,8 +1,10 @@
 """The other ways to build a sheaf, and to take one apart, short of making the `Sheaf` itself."""
 
 from collections.abc import Sequence
+from numbers import Integral
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -97,16 +99,16 @@ def _merge_weights(graph: SimpleGraph, weights: Tensor) -> Tensor:
     return mean
 
 
-def join_groups(groups: Sequence[Any]) -> tuple[Tensor, Blocks]:
+def join_groups(groups: Sequence[Any]) -> tuple[Tensor | Topology, Blocks]:
     """The edges of `(edge_index, F_i, F_j)` groups, one after another, and their maps."""
     groups = list(groups)
     if not groups or any(len(group) != 3 for group in groups):
         raise ValueError("groups must hold at least one triple (edge_index, F_i, F_j).")
-    edges = [read_graph(group[0]).edge_index for group in groups]
+    graphs = [read_graph(group[0]) for group in groups]
     sides = read_floats([side for group in groups for side in group[1:]], "groups")
     device, stacks, start = sides[0].device, [], 0
-    for number, pairs in enumerate(edges):
-        count = pairs.shape[1]
+    for number, graph in enumerate(graphs):
+        count = graph.num_edges
         halves = 2 * torch.arange(start, start + count, device=device)
         for end, maps in enumerate(sides[2 * number : 2 * number + 2]):
             if maps.ndim != 2 and (maps.ndim != 3 or len(maps) != count):
@@ -118,7 +120,14 @@ def join_groups(groups: Sequence[Any]) -> tuple[Tensor, Blocks]:
         start += count
     stacks = [stack for stack in stacks if len(stack[0])] or stacks[:1]
     check_entries_fit(sum(maps.numel() for _, maps in stacks), sides[0].dtype, device, "The maps")
-    return torch.cat([pairs.to(device) for pairs in edges], 1), Blocks.from_groups(stacks)
+    joined = torch.cat([graph.edge_index.to(device) for graph in graphs], 1)
+    blocks = Blocks.from_groups(stacks)
+    # A Topology also knows its isolated nodes and its batch.
+    if topologies := [group[0] for group in groups if isinstance(group[0], Topology)]:
+        whole = max(topologies, key=lambda topology: (topology.num_nodes, topology.num_graphs or 0))
+        count = max(graph.num_nodes for graph in graphs)
+        return Topology(joined, count, batch=whole.batch), blocks
+    return joined, blocks
 
 
 def join_parts(members: Sequence[Parts]) -> Parts:
@@ -154,6 +163,8 @@ def _join_structures(structures: Sequence[Structure]) -> Structure:
 @index_work
 def read_nodes(nodes: Any, graph: Graph) -> Tensor:
     """Distinct node indices, from indices or a mask."""
+    if not isinstance(nodes, Tensor | np.ndarray | Sequence | Integral):
+        raise TypeError(f"nodes must be a list of indices or a mask, not {type(nodes).__name__}.")
     nodes = unwrap(torch.as_tensor(nodes, device=graph.device))
     if nodes.dtype == torch.bool:
         if nodes.shape != (graph.num_nodes,):

@@ -86,6 +86,8 @@ def read_matrices(
     fallback: torch.dtype | None = None,
 ) -> Blocks:
     """A copy of `[n, rows, cols]`, or of `n` matrices of any shapes."""
+    if not hasattr(matrices, "__len__"):
+        raise TypeError(f"{name} must hold matrices, but is a {type(matrices).__name__}.")
     if not is_array(matrices) and len(matrices) > 0:
         tensors = read_floats(list(matrices), name, device, dtype, fallback=fallback)
         for position, matrix in enumerate(tensors):
@@ -226,6 +228,11 @@ def read_metric(metric: Any, layout: Layout, dtype: torch.dtype, kind: str, chec
         )
     if layout.count == 0:
         return Metric(layout)
+    if ndim(metric[0]) == 1:
+        raise ValueError(
+            f"{name} must hold one weight or matrix for each {kind}, but holds vectors. For "
+            "diagonal metrics, use torch.diag_embed."
+        )
     if ndim(metric[0]) > 0:
         given = read_matrices(metric, name, layout.device, dtype)
         return _read_metric_matrices(given, layout, kind, check)

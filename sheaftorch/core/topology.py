@@ -101,7 +101,10 @@ def read_index(index: Any, name: str, device: torch.device | None = None) -> Ten
             raise TypeError(f"{name} must be a dense tensor of indices, not {index.layout}.")
         index = _plain_tensor(index)
     else:
-        array = np.array(index)
+        try:
+            array = np.array(index)
+        except ValueError as error:
+            raise ValueError(f"{name} must have rows of equal length: {error}") from None
         if array.dtype.kind not in "iufb":
             raise TypeError(f"{name} must hold integers, but is a {type(index).__name__}.")
         index = torch.from_numpy(array)

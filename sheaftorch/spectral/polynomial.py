@@ -225,7 +225,12 @@ def _device_of(lambda_max: Any) -> torch.device:
 
 def read_interval(lambda_max: Any) -> float:
     """The end of a Chebyshev interval: for a batch's estimates, the largest."""
-    end = float(lambda_max.detach().max() if isinstance(lambda_max, Tensor) else lambda_max)
+    try:
+        end = float(lambda_max.detach().max() if isinstance(lambda_max, Tensor) else lambda_max)
+    except TypeError:
+        raise TypeError(
+            f"lambda_max must be a number, such as L.lambda_max(), not {type(lambda_max).__name__}."
+        ) from None
     if not 0 <= end < math.inf:
         raise ValueError(f"lambda_max must be finite and not negative, but is {end}.")
     # The Laplacian of a graph without edges reports 0; a tiny interval keeps h(0) exact.

@@ -79,6 +79,13 @@ def test_from_groups():
     assert_same(st.Sheaf.from_groups(groups), parts)
 
 
+def test_from_groups_keeps_the_nodes_and_batch_of_a_topology():
+    topology, eye = st.Topology([[0], [1]], batch=[0, 0, 1, 1, 1]), torch.eye(2)
+    sheaf = st.Sheaf.from_groups([([[2], [3]], eye, eye), (topology, eye, -eye)])
+    assert sheaf.edge_index.tolist() == [[2, 0], [3, 1]]
+    assert sheaf.total_variation(torch.ones(10)).tolist() == [8, 0]
+
+
 @pytest.mark.parametrize("normalization", [None, "sym", "rw"])
 def test_scalar_stalks_give_pygs_laplacian(backend, normalization):
     ring = torch.stack([torch.arange(12), torch.arange(1, 13) % 12])

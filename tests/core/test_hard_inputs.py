@@ -68,6 +68,14 @@ ERRORS = {
     "part of node 1": lambda: path().join([torch.ones(2), torch.ones(3), torch.ones(1)]),
     "normalization must be": lambda: path().laplacian("symmetric"),
     "degree_shift must be": lambda: path().laplacian("sym", degree_shift=-1),
+    "edge_index must have rows of equal": lambda: st.Topology([[0, 1], [1]]),
+    "maps must hold matrices.*None": lambda: st.Sheaf.from_half_edges([[0, 1], [1, 0]], None),
+    "node_metric.*diag_embed": lambda: st.Sheaf(PATH, MAPS, node_metric=torch.ones(3, 2)),
+    "indices or a mask, not set": lambda: path().subgraph({0, 1}),
+    "lambda_max must be a number": lambda: st.Polynomial.low_pass(1.0, 3, path().laplacian()),
+    r"beyond.*lambda_max=2": lambda: st.Polynomial.low_pass(1.0, 30, 2.0)(
+        torch.ones(6), path().laplacian()
+    ),
     "node 1 is repeated": lambda: path().subgraph([1, 1]),
     "node 3 is out of range": lambda: path().subgraph([3]),
     "Sheaf 1 is torch.float64": lambda: st.Sheaf.from_list([path(), path().to(F64)]),
@@ -208,7 +216,7 @@ def test_the_last_graph_is_reused_but_never_stale():
     assert simple_graph(edges, 4).num_nodes == 4
 
 
-def test_one_large_stalk_costs_only_its_own_blocks():
+def test_one_large_stalk_costs_only_its_own_blocks(backend):
     count = 100_000
     chain = torch.stack([torch.arange(1, count), torch.arange(2, count + 1)])
     wide = torch.randn(2, 256)
@@ -248,6 +256,18 @@ def test_lambda_max_is_from_above_within_a_percent(normalization):
         largest = torch.linalg.eigvals(L.to_dense().double()).real.max()
         assert 1 - 1e-6 <= L.lambda_max() / largest <= 1.01
         assert torch.equal(state, torch.get_rng_state())
+
+
+def test_a_polynomial_response_of_one_returns_the_signal(backend):
+    L = random_sheaf(ragged=True, metrics="dense").laplacian()
+    x, end = torch.randn(L.dim, 2, dtype=F64), L.lambda_max()
+    for one in (
+        st.Polynomial([1.0]),
+        st.Polynomial([1.0, 0.0], basis="chebyshev", lambda_max=end),
+        st.Polynomial.approximate(lambda frequency: 1, 6, end),
+        st.Polynomial.fit(torch.linspace(0, end, 9), torch.ones(9), 4),
+    ):
+        assert_close(one(x, L), x, rtol=1e-10, atol=1e-10)
 
 
 def test_a_metric_starting_at_the_identity_has_the_right_gradient(backend):

@@ -95,6 +95,19 @@ def test_a_long_path(method, n):
 
 
 @ITERATIVE
+def test_a_loop_of_poses_that_nearly_closes(method):
+    """A drift of θ around n poses puts a double eigenvalue at 4 sin²(θ / 2n), here 1e-7."""
+    n, drift = 200, torch.tensor(0.063, dtype=F64)
+    maps = torch.eye(2, dtype=F64).repeat(n, 2, 1, 1)
+    maps[0, 1] = torch.matrix_exp(drift * torch.tensor([[0.0, -1.0], [1.0, 0.0]]))
+    L = st.Sheaf(ring(n), maps).laplacian()
+    spec = st.spectrum(L, 1, method=method)
+    expected = 4 * (drift / (2 * n)).sin().square().expand(2)
+    torch.testing.assert_close(spec.eigenvalues, expected, rtol=1e-6, atol=0)
+    assert (L @ spec.modes - spec.eigenvalues * spec.modes).norm(dim=0).max() < 4e-10
+
+
+@ITERATIVE
 def test_a_misleading_start_does_no_harm(method):
     L = connection(copies(ring(40), 2), 2).laplacian()
     exact_but_high = st.spectrum(L).modes[:, 1:30]
