@@ -85,6 +85,8 @@ class GraphTask(Task):
             weight = self.ranks.size * len(share) / len(batch)
             if len(share) == 0:  # An idle rank must still join the exchange of gradients.
                 share = batch[:1]
+            if len(share) == 1 and self.dataset.graphs[int(share)].num_nodes == 1:
+                share = share.repeat(2)  # Batch normalisation refuses a single row.
             yield weight * self._loss(model(*self._collate(share)), share)
 
     def logits(self, model: nn.Module, index: Tensor) -> Tensor:

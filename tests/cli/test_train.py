@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 from sklearn.metrics import roc_auc_score
+from torch_geometric.data import Data
 from torch_geometric.nn import GCNConv
 
 import sheaftorch as st
@@ -57,6 +58,14 @@ def test_a_graphs_logits_do_not_depend_on_its_batch():
     model, index = Run(task, 0, 0).model.eval(), torch.arange(3)
     alone = torch.cat([task.logits(model, one) for one in index.split(1)])
     torch.testing.assert_close(task.logits(model, index), alone)
+
+
+def test_batch_norm_trains_on_a_batch_of_one_node(train):
+    no_edges = torch.empty(2, 0, dtype=torch.long)
+    lone = [Data(torch.randn(1, 3), no_edges, y=torch.tensor([k % 2])) for k in range(20)]
+    torch.save(lone, "lone.pt")
+    options = "--model.norm batch_norm --optim.batch_size 1 --optim.epochs 1 --splits [0]"
+    assert np.isfinite(train(f"--data.name lone.pt {options}")["runs"][0]["val_loss"])
 
 
 def test_the_seed_and_the_split_alone_decide_a_run(train):
