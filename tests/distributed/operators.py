@@ -62,6 +62,14 @@ def check_every_normalization_and_metric():
             same_function(p, whole, part, [coefficients, *leaves])
 
 
+def check_chunks_on_uneven_parts():
+    whole, part, _ = _pair(ragged=True)
+    frames, (p, _) = torch.randn(300, whole.dim, dtype=F64), chebyshev(2)
+    with mock.patch("sheaftorch.spectral.streaming._CHUNK_ENTRIES", 128 * whole.dim):
+        found = st.apply_in_chunks(p, frames[:, part.rows], part)
+    same(found, p(frames.T, whole).T[:, part.rows])
+
+
 def check_both_backends():
     for name, ragged in itertools.product(["scatter", "numba"], [False, True]):
         whole, part, leaves = _pair(ragged=ragged)
