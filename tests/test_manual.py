@@ -5,6 +5,8 @@ from pathlib import Path
 
 import pytest
 
+import sheaftorch as st
+
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```$", re.DOTALL | re.MULTILINE)
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -20,3 +22,8 @@ def test_code_blocks(page, tmp_path, monkeypatch):
     for block in BLOCK.finditer(text):
         padding = "\n" * text.count("\n", 0, block.start(1))  # so that tracebacks give page lines
         exec(compile(padding + block[1], str(page), "exec"), namespace)
+
+
+def test_the_api_reference_lists_every_top_level_name():
+    listed = re.findall(r"^::: .*\.(\w+)$", (ROOT / "docs" / "api.md").read_text("utf-8"), re.M)
+    assert set(st.__all__) <= set(listed)

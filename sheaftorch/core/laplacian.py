@@ -49,6 +49,7 @@ class Laplacian(Operator):
         sheaf: The sheaf that it was assembled from.
         normalization: `None`, `"sym"` or `"rw"`.
         degree_shift: What was added to the degree blocks before normalising.
+        dim: `D`, the length of a signal.
 
     Examples:
         >>> L = Sheaf.from_graph(torch.tensor([[0, 1], [1, 2]])).laplacian()

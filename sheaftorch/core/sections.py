@@ -14,24 +14,19 @@ if TYPE_CHECKING:
 
 
 def global_sections(sheaf: Sheaf, **options: Any) -> Tensor:
-    r"""A basis of $\ker B$ as `[D, h]`, orthonormal in the node metric.
-
-    `options` are those of `spectrum`: `method`, `residual`, `max_iterations`, `max_dim` and
-    `progress`. The gradient is that of the span, at a fixed number of sections.
-    """
     if sheaf.num_graphs is not None:
         raise ValueError(
             f"The sheaf is a batch of {sheaf.num_graphs} graphs, each with its own sections. "
             "Use sheaf[g].global_sections()."
         )
-    return _kernel(sheaf, options).modes()
+    return _kernel(sheaf, **options).modes()
 
 
-def project_onto_sections(sheaf: Sheaf, x: Tensor, **options: Any) -> Tensor:
+def project_onto_sections(sheaf: Sheaf, x: Tensor) -> Tensor:
     """The global section nearest to a signal in the node metric; graph by graph in a batch."""
-    kernel = _kernel(sheaf, options)
+    kernel = _kernel(sheaf)
     return kernel.filter(x, kernel.frequencies.new_ones(len(kernel.frequencies), 1))
 
 
-def _kernel(sheaf: Sheaf, options: dict[str, Any]) -> Eigenspaces:
+def _kernel(sheaf: Sheaf, **options: Any) -> Eigenspaces:
     return decompose(sheaf.laplacian(), Options(k=1, kernel_only=True, **options))

@@ -219,6 +219,7 @@ class Sheaf:
     # Tensors are handed out as copies: the sheaf is immutable, and kernels trust its indices.
     @property
     def edge_index(self) -> Tensor:
+        """`[2, E]`: each edge once, in the order of `maps`."""
         return self.structure.graph.edge_index.clone()
 
     @property
@@ -229,10 +230,12 @@ class Sheaf:
 
     @property
     def node_stalk_dims(self) -> Tensor:
+        """`[N]`."""
         return self.structure.nodes.dims.clone()
 
     @property
     def edge_stalk_dims(self) -> Tensor:
+        """`[E]`."""
         return self.structure.edges.dims.clone()
 
     @property
@@ -285,7 +288,7 @@ class Sheaf:
     def with_metrics(
         self, *, node_metric: Any = None, edge_metric: Any = None, validate: bool = True
     ) -> Sheaf:
-        """The same maps with these metrics, `None` being the identity."""
+        """The same maps with both metrics replaced: one left out becomes the identity."""
         structure = self.structure
         return Sheaf.from_blocks(
             structure,
@@ -410,12 +413,16 @@ class Sheaf:
                 `None` for $L_0$, `"sym"` for $A^{-1/2} L_0 A^{-1/2}$, `"rw"` for $A^+ L_0$. The
                 last two have their spectrum in $[0, 2]$.
             degree_shift: Use 1 when training maps. At 0 a singular block is pseudo-inverted,
-                which jumps where its rank changes.
+                which jumps where its rank changes. It has no effect without a normalisation.
         """
         return Laplacian(self, normalization, degree_shift)
 
     def global_sections(self, **options: Any) -> Tensor:
-        r"""A basis `[D, h]` of $\ker B$, orthonormal in the node metric. Not for a batch."""
+        r"""A basis `[D, h]` of $\ker B$, orthonormal in the node metric. Not for a batch.
+
+        `options` are those of `spectrum`: `method`, `residual`, `max_iterations`, `max_dim` and
+        `progress`. The gradient is that of the span, at a fixed number of sections.
+        """
         from .sections import global_sections
 
         return global_sections(self, **options)

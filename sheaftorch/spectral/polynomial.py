@@ -33,6 +33,10 @@ class Polynomial:
         lambda_max: The end of the Chebyshev interval; by default 2, which suits a normalised
             Laplacian. Filtering raises if the spectrum is found to pass it.
 
+    Attributes:
+        coefficients: A floating-point tensor is kept, not copied, so the filter follows an
+            optimiser's steps.
+
     Examples:
         >>> L = Sheaf.from_graph([[0], [1]]).laplacian()
         >>> st.Polynomial([1.0, -0.5])(torch.tensor([4.0, 0.0]), L)
