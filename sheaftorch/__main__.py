@@ -1,6 +1,6 @@
 """`python -m sheaftorch`, which is also how `torchrun` starts the trainer."""
 
-from sheaftorch.cli import main
+from .cli import main
 
 if __name__ == "__main__":
     raise SystemExit(main())

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import torch
 
-from sheaftorch.cli.errors import InputError
-from sheaftorch.cli.files import check_writable
-from sheaftorch.cli.parsing import flatten
-from sheaftorch.cli.run import Run
-from sheaftorch.cli.tasks import Task
-from sheaftorch.core import storage
+from ..core import storage
+from .errors import InputError
+from .files import check_writable
+from .parsing import flatten
+from .run import Run
+from .tasks import Task
 
 _KIND = "training checkpoint"
 

@@ -8,10 +8,10 @@ from typing import Any
 
 import torch
 
-from sheaftorch.cli.config import Config
-from sheaftorch.cli.errors import InputError
-from sheaftorch.cli.files import check_spares
-from sheaftorch.cli.parsing import Parser, add_settings, load_config, override, split_overrides
+from .config import Config
+from .errors import InputError
+from .files import check_spares
+from .parsing import Parser, add_settings, load_config, override, split_overrides
 
 _USAGE = """usage: sheaftorch COMMAND [options]
 
@@ -50,7 +50,7 @@ def _demo(arguments: list[str]) -> None:
     parser.add_argument("--seed", type=int, default=0, help="seed of the generated data")
     options = parser.parse_args(arguments)
 
-    from sheaftorch.cli.demo import run_demo
+    from .demo import run_demo
 
     run_demo(plot=options.plot, seed=options.seed)
 
@@ -65,7 +65,7 @@ def _train(arguments: list[str]) -> None:
     check_spares(options["output"], options.pop("config"), config.data.name)
 
     # Imported late, since PyG takes seconds to load and --help or a typo should not wait for it.
-    from sheaftorch.cli.train import train
+    from .train import train
 
     with _flushed_denormals():
         train(config, **options)
@@ -81,7 +81,7 @@ def _search(arguments: list[str]) -> None:
     del options["config"]  # A config may be tuned in place.
     check_spares(options["output"], options["space"], options["study"], config.data.name)
 
-    from sheaftorch.cli.search import search
+    from .search import search
 
     with _flushed_denormals():
         search(config, fixed=overridden, **options)

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field, fields
 from typing import Any, Literal
 
-from sheaftorch.cli.errors import InputError
+from .errors import InputError
 
 
 def setting(

@@ -8,8 +8,8 @@ from torch_geometric.nn.conv.gcn_conv import gcn_norm
 from torch_geometric.nn.resolver import activation_resolver
 from torch_geometric.utils import to_torch_csr_tensor
 
-from sheaftorch.cli.config import ModelConfig
-from sheaftorch.nn.dropout import Dropout
+from ..nn.dropout import Dropout
+from .config import ModelConfig
 
 _NORMS = {None: nn.Identity, "layer_norm": nn.LayerNorm, "batch_norm": nn.BatchNorm1d}
 

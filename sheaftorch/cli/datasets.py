@@ -15,10 +15,10 @@ from torch import Tensor
 from torch_geometric import datasets
 from torch_geometric.data import Data, download_url
 
-from sheaftorch.cli.config import DataConfig
-from sheaftorch.cli.errors import InputError
-from sheaftorch.cli.graphs import MASKS, clean_graph, read_graphs
-from sheaftorch.cli.parsing import FILE_SUFFIXES
+from .config import DataConfig
+from .errors import InputError
+from .graphs import MASKS, clean_graph, read_graphs
+from .parsing import FILE_SUFFIXES
 
 # Name: PyG's class, its folder under the root, and its arguments.
 _PYG: dict[str, tuple[str, str, dict[str, str]]] = {

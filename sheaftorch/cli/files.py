@@ -4,8 +4,8 @@ import contextlib
 import os
 from pathlib import Path
 
-from sheaftorch.cli.errors import InputError
-from sheaftorch.core.storage import write_atomically
+from ..core.storage import write_atomically
+from .errors import InputError
 
 
 def check_writable(path: str | Path | None, option: str) -> None:

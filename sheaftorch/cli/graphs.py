@@ -15,7 +15,7 @@ from torch_geometric.data.data import DataEdgeAttr, DataTensorAttr
 from torch_geometric.data.storage import GlobalStorage
 from torch_geometric.utils import remove_self_loops, to_undirected
 
-from sheaftorch.cli.errors import InputError
+from .errors import InputError
 
 MASKS = ("train_mask", "val_mask", "test_mask")
 # The heterophilous-graphs benchmark has its own names, and stores edges and masks transposed.

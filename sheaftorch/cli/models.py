@@ -8,12 +8,12 @@ from torch import Tensor, nn
 from torch_geometric.data import Data
 from torch_geometric.nn import global_mean_pool
 
-from sheaftorch.cli.config import ModelConfig
-from sheaftorch.cli.controls import Control, normalized_adjacency
-from sheaftorch.cli.errors import InputError
-from sheaftorch.cli.features import drop, pack
-from sheaftorch.core import Topology
-from sheaftorch.nn import SheafGNN
+from ..core import Topology
+from ..nn import SheafGNN
+from .config import ModelConfig
+from .controls import Control, normalized_adjacency
+from .errors import InputError
+from .features import drop, pack
 
 _SAME_NAME = (
     "num_layers", "stalk_dim", "conv", "dropout", "act", "norm", "residual", "root_weight",

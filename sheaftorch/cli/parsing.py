@@ -13,8 +13,8 @@ from typing import Any, Literal, NoReturn, get_args, get_origin
 import yaml
 from jsonargparse import ArgumentParser
 
-from sheaftorch.cli.config import Config, DataConfig, ModelConfig, OptimConfig, check_range
-from sheaftorch.cli.errors import InputError
+from .config import Config, DataConfig, ModelConfig, OptimConfig, check_range
+from .errors import InputError
 
 SECTIONS: dict[str, Any] = {"data": DataConfig, "model": ModelConfig, "optim": OptimConfig}
 FILE_SUFFIXES = (".npz", ".pt", ".pth")

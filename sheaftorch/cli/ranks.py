@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import torch
 from torch import distributed, nn
 
-from sheaftorch.cli.errors import InputError
+from .errors import InputError
 
 T = TypeVar("T")
 

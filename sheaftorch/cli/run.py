@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sheaftorch.cli.errors import InputError
-from sheaftorch.cli.models import Classifier
-from sheaftorch.cli.tasks import Task
+from .errors import InputError
+from .models import Classifier
+from .tasks import Task
 
 _WARM_UP = 0.1
 

@@ -8,15 +8,15 @@ from typing import Any
 
 import yaml
 
-from sheaftorch._extras import require
-from sheaftorch.cli.config import Config, unused_keys
-from sheaftorch.cli.datasets import Dataset, load_dataset
-from sheaftorch.cli.errors import InputError
-from sheaftorch.cli.files import check_writable, write_text
-from sheaftorch.cli.parsing import flatten, override, read_yaml
-from sheaftorch.cli.ranks import Ranks, find_device
-from sheaftorch.cli.run import Run
-from sheaftorch.cli.tasks import make_task
+from .._extras import require
+from .config import Config, unused_keys
+from .datasets import Dataset, load_dataset
+from .errors import InputError
+from .files import check_writable, write_text
+from .parsing import flatten, override, read_yaml
+from .ranks import Ranks, find_device
+from .run import Run
+from .tasks import make_task
 
 _RANDOM_TRIALS = 6
 _UNPRUNED_TRIALS = 3

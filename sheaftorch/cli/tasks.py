@@ -9,11 +9,11 @@ from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 from torch_geometric.data import Batch
 
-from sheaftorch.cli.config import Config
-from sheaftorch.cli.datasets import Dataset
-from sheaftorch.cli.errors import InputError
-from sheaftorch.cli.models import Inputs, prepare
-from sheaftorch.cli.ranks import Ranks
+from .config import Config
+from .datasets import Dataset
+from .errors import InputError
+from .models import Inputs, prepare
+from .ranks import Ranks
 
 
 def roc_auc(logits: Tensor, labels: Tensor) -> float:

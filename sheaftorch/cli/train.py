@@ -11,14 +11,14 @@ from typing import Any
 
 from tqdm import tqdm
 
-from sheaftorch.cli.checkpoints import Checkpoints
-from sheaftorch.cli.config import Config, check_range
-from sheaftorch.cli.datasets import load_dataset
-from sheaftorch.cli.files import check_writable, write_text
-from sheaftorch.cli.models import sheaf_arguments
-from sheaftorch.cli.ranks import join_ranks
-from sheaftorch.cli.run import Run
-from sheaftorch.cli.tasks import Task, make_task
+from .checkpoints import Checkpoints
+from .config import Config, check_range
+from .datasets import load_dataset
+from .files import check_writable, write_text
+from .models import sheaf_arguments
+from .ranks import join_ranks
+from .run import Run
+from .tasks import Task, make_task
 
 
 def train(

@@ -18,7 +18,7 @@ from torch import Tensor
 from torch_geometric.data import Data
 
 from ..core import Sheaf, storage
-from ..learning.inputs import check_sheaf
+from ..core.checks import check_sheaf
 from ..linalg.layout import offsets
 
 _METRICS = tuple((kind, form) for kind in ("node", "edge") for form in ("weights", "matrices"))

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from .._extras import require
 from ..core import Sheaf
+from ..core.checks import check_sheaf
 from ..core.inputs import ndim, read_floats
 from ..core.topology import read_count
-from ..learning.inputs import check_sheaf
 
 if TYPE_CHECKING:
     import networkx

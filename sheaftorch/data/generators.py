@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from ..core import Sheaf
+from ..core.checks import check_sheaf
 from ..core.structure import Structure
 from ..core.topology import read_count
 from ..learning.frames import polar_factor
-from ..learning.inputs import check_sheaf, read_nodes, with_edge_stalks
+from ..learning.inputs import read_nodes, with_edge_stalks
 from ..learning.noise import white_noise
 from ..linalg.blocks import Blocks
 from ..linalg.layout import Layout

@@ -5,7 +5,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..core.checks import check_sheaf as check_sheaf
 from ..core.graph import Graph
 from ..core.inputs import first_true, ndim, read_stalk_dims
 from ..core.structure import Structure

@@ -1,6 +1,6 @@
 """Modules: map families, learnable sheaves, filters, convolutions and a ready model."""
 
-from sheaftorch.nn.conv import (
+from .conv import (
     BuNNConv,
     ConnNSDConv,
     HeteroSheafConv,
@@ -12,14 +12,14 @@ from sheaftorch.nn.conv import (
     SheafConv,
     SheafLayer,
 )
-from sheaftorch.nn.families import Diagonal, General, Identity, LowRank, MapFamily
-from sheaftorch.nn.filters import PolynomialFilter
-from sheaftorch.nn.learnable import LearnableSheaf
-from sheaftorch.nn.model import SheafGNN
-from sheaftorch.nn.orthogonal import Orthogonal
-from sheaftorch.nn.predictors import LinearPredictor
-from sheaftorch.nn.regularizers import degree_barrier, norm_penalty, orthogonality_penalty
-from sheaftorch.nn.spectral import BandEnergies, SpectralFilter, SpectralProjector
+from .families import Diagonal, General, Identity, LowRank, MapFamily
+from .filters import PolynomialFilter
+from .learnable import LearnableSheaf
+from .model import SheafGNN
+from .orthogonal import Orthogonal
+from .predictors import LinearPredictor
+from .regularizers import degree_barrier, norm_penalty, orthogonality_penalty
+from .spectral import BandEnergies, SpectralFilter, SpectralProjector
 
 __all__ = [
     "BandEnergies",

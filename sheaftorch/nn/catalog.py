@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 from torch_geometric.nn.resolver import activation_resolver
 
-from sheaftorch.nn.checks import choose
-from sheaftorch.nn.families import Diagonal, General, Identity, LowRank, MapFamily
-from sheaftorch.nn.orthogonal import Orthogonal
+from .checks import choose
+from .families import Diagonal, General, Identity, LowRank, MapFamily
+from .orthogonal import Orthogonal
 
 Activation = str | Callable[[Tensor], Tensor] | None
 

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 from torch import Tensor
 
-from sheaftorch.kernels.tracing import can_check_values
+from ..kernels.tracing import can_check_values
 
 _Value = TypeVar("_Value")
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from sheaftorch.nn.checks import check_count
+from .checks import check_count
 
 
 class MapFamily(ABC):

@@ -7,10 +7,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from sheaftorch.linalg.operator import Operator
-from sheaftorch.nn.checks import check_count, check_positive
-from sheaftorch.nn.precision import no_autocast, widen
-from sheaftorch.spectral import Polynomial
+from ..linalg.operator import Operator
+from ..spectral import Polynomial
+from .checks import check_count, check_positive
+from .precision import no_autocast, widen
 
 
 class PolynomialFilter(torch.nn.Module):

@@ -7,10 +7,10 @@ import math
 import torch
 from torch import Tensor
 
-from sheaftorch.linalg.blocks import Blocks
-from sheaftorch.nn.families import MapFamily
-from sheaftorch.nn.orthogonal import last_column_signs
-from sheaftorch.nn.precision import widen
+from ..linalg.blocks import Blocks
+from .families import MapFamily
+from .orthogonal import last_column_signs
+from .precision import widen
 
 
 class FreeBlocks(torch.nn.Module):

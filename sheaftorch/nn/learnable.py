@@ -8,14 +8,15 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from sheaftorch.core import Sheaf
-from sheaftorch.linalg.blocks import Blocks
-from sheaftorch.linalg.metric import Metric
-from sheaftorch.nn.catalog import resolve_family
-from sheaftorch.nn.families import MapFamily
-from sheaftorch.nn.free_blocks import FreeBlocks, FreeFrames, FreeMetric
-from sheaftorch.nn.orthogonal import Orthogonal
-from sheaftorch.nn.precision import no_autocast, widen
+from ..core import Sheaf
+from ..core.checks import check_sheaf
+from ..linalg.blocks import Blocks
+from ..linalg.metric import Metric
+from .catalog import resolve_family
+from .families import MapFamily
+from .free_blocks import FreeBlocks, FreeFrames, FreeMetric
+from .orthogonal import Orthogonal
+from .precision import no_autocast, widen
 
 
 class LearnableSheaf(torch.nn.Module):
@@ -49,11 +50,7 @@ class LearnableSheaf(torch.nn.Module):
         learn_edge_metric: bool = False,
     ) -> None:
         super().__init__()
-        if not isinstance(sheaf, Sheaf):
-            raise TypeError(
-                f"sheaf must be a Sheaf, found {type(sheaf).__name__}; "
-                "Sheaf.from_graph(edge_index, stalk_dim=d) is the usual start."
-            )
+        check_sheaf(sheaf)
         self.family = resolve_family(family)
         maps = sheaf.map_blocks.like(sheaf.map_blocks.values.detach().clone())
         nodes = _detached(sheaf.node_product, learn_node_metric, maps.values.dtype)

@@ -13,14 +13,14 @@ from torch_geometric.nn import JumpingKnowledge
 from torch_geometric.nn.dense import Linear
 from torch_geometric.nn.resolver import aggregation_resolver, normalization_resolver
 
-from sheaftorch.core import Laplacian, Sheaf, Topology
-from sheaftorch.linalg.operator import Operator
-from sheaftorch.nn import conv as convs
-from sheaftorch.nn.catalog import Activation, resolve_activation
-from sheaftorch.nn.checks import check_count, check_divides, check_features, check_width, choose
-from sheaftorch.nn.conv.base import Edges, attr_or_weight, reset_children
-from sheaftorch.nn.conv.diffusion import DropInConv
-from sheaftorch.nn.dropout import Dropout
+from ..core import Laplacian, Sheaf, Topology
+from ..linalg.operator import Operator
+from . import conv as convs
+from .catalog import Activation, resolve_activation
+from .checks import check_count, check_divides, check_features, check_width, choose
+from .conv.base import Edges, attr_or_weight, reset_children
+from .conv.diffusion import DropInConv
+from .dropout import Dropout
 
 _CONVS: dict[str, Any] = {
     "sheaf": convs.SheafConv,

@@ -9,10 +9,10 @@ from dataclasses import KW_ONLY, dataclass
 import torch
 from torch import Tensor
 
-from sheaftorch.kernels import cayley
-from sheaftorch.linalg.roots import inverse_root
-from sheaftorch.nn.checks import choose
-from sheaftorch.nn.families import General, MapFamily
+from ..kernels import cayley
+from ..linalg.roots import inverse_root
+from .checks import choose
+from .families import General, MapFamily
 
 # Away from zero, so that weight decay settles on rotations and not on flickering signs.
 _REFLECT_BELOW = -0.5

@@ -9,9 +9,9 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 from torch_geometric.nn.dense import Linear
 
-from sheaftorch.kernels import pair_tanh
-from sheaftorch.nn.checks import check_count, check_divides, check_no_edge_attr, check_width, choose
-from sheaftorch.nn.precision import widen
+from ..kernels import pair_tanh
+from .checks import check_count, check_divides, check_no_edge_attr, check_width, choose
+from .precision import widen
 
 _ACTIVATIONS: dict[str | None, Callable[[Tensor], Tensor]] = {
     "tanh": torch.tanh,

@@ -7,9 +7,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from sheaftorch.core import Sheaf
-from sheaftorch.nn.checks import check_positive
-from sheaftorch.nn.precision import no_autocast
+from ..core import Sheaf
+from .checks import check_positive
+from .precision import no_autocast
 
 
 def orthogonality_penalty(sheaf: Sheaf) -> Tensor:

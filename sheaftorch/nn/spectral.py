@@ -9,11 +9,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from sheaftorch.core import Laplacian
-from sheaftorch.nn.checks import check_count, check_nonnegative, check_positive
-from sheaftorch.nn.precision import no_autocast, widen
-from sheaftorch.spectral import Spectrum, responses, spectrum
-from sheaftorch.spectral.gains import Response
+from ..core import Laplacian
+from ..spectral import Spectrum, responses, spectrum
+from ..spectral.gains import Response
+from .checks import check_count, check_nonnegative, check_positive
+from .precision import no_autocast, widen
 
 
 class SpectralProjector(torch.nn.Module):

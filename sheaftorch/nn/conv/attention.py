@@ -9,12 +9,12 @@ from torch import Tensor
 from torch_geometric.nn.inits import glorot
 from torch_geometric.utils import softmax
 
-from sheaftorch.linalg.sparse import BlockSparse
-from sheaftorch.nn.checks import check_count, check_divides
-from sheaftorch.nn.conv.base import Edges, remembered
-from sheaftorch.nn.conv.diffusion import DropInConv
-from sheaftorch.nn.families import MapFamily
-from sheaftorch.nn.precision import no_autocast
+from ...linalg.sparse import BlockSparse
+from ..checks import check_count, check_divides
+from ..families import MapFamily
+from ..precision import no_autocast
+from .base import Edges, remembered
+from .diffusion import DropInConv
 
 
 class SheafAttentionConv(DropInConv):

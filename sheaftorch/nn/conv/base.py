@@ -7,13 +7,13 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from sheaftorch.core import Laplacian, Sheaf, Topology
-from sheaftorch.core.graph import Graph, SimpleGraph
-from sheaftorch.core.topology import simple_graph
-from sheaftorch.linalg.metric import Metric
-from sheaftorch.linalg.operator import Operator
-from sheaftorch.nn.catalog import resolve_family
-from sheaftorch.nn.checks import (
+from ...core import Laplacian, Sheaf, Topology
+from ...core.graph import Graph, SimpleGraph
+from ...core.topology import simple_graph
+from ...linalg.metric import Metric
+from ...linalg.operator import Operator
+from ..catalog import resolve_family
+from ..checks import (
     check_count,
     check_edge_weights,
     check_features,
@@ -21,9 +21,9 @@ from sheaftorch.nn.checks import (
     check_rows,
     check_width,
 )
-from sheaftorch.nn.families import MapFamily
-from sheaftorch.nn.precision import no_autocast, widen
-from sheaftorch.nn.predictors import LinearPredictor
+from ..families import MapFamily
+from ..precision import no_autocast, widen
+from ..predictors import LinearPredictor
 
 _Index = TypeVar("_Index")
 

@@ -9,12 +9,13 @@ import torch
 from torch import Tensor
 from torch_geometric.nn.dense import Linear
 
-from sheaftorch.core import Laplacian, Sheaf, Topology
-from sheaftorch.core.graph import Graph
-from sheaftorch.core.topology import simple_graph
-from sheaftorch.linalg.blocks import Blocks
-from sheaftorch.nn.catalog import Activation, resolve_activation, resolve_family
-from sheaftorch.nn.checks import (
+from ...core import Laplacian, Sheaf, Topology
+from ...core.graph import Graph
+from ...core.topology import simple_graph
+from ...linalg.blocks import Blocks
+from ...spectral import Polynomial
+from ..catalog import Activation, resolve_activation, resolve_family
+from ..checks import (
     check_count,
     check_divides,
     check_features,
@@ -22,11 +23,10 @@ from sheaftorch.nn.checks import (
     check_rows,
     choose,
 )
-from sheaftorch.nn.conv.base import per_half_edge, remembered, reset_children
-from sheaftorch.nn.families import Identity, MapFamily
-from sheaftorch.nn.orthogonal import Orthogonal
-from sheaftorch.nn.precision import no_autocast, widen
-from sheaftorch.spectral import Polynomial
+from ..families import Identity, MapFamily
+from ..orthogonal import Orthogonal
+from ..precision import no_autocast, widen
+from .base import per_half_edge, remembered, reset_children
 
 
 class BuNNConv(torch.nn.Module):

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 from torch_geometric.nn.dense import Linear
 
-from sheaftorch.linalg.operator import Operator
-from sheaftorch.nn.checks import check_count, check_divides, check_features
-from sheaftorch.nn.conv.base import Edges, SheafLayer, attr_or_weight
-from sheaftorch.nn.filters import PolynomialFilter
-from sheaftorch.nn.precision import no_autocast
+from ...linalg.operator import Operator
+from ..checks import check_count, check_divides, check_features
+from ..filters import PolynomialFilter
+from ..precision import no_autocast
+from .base import Edges, SheafLayer, attr_or_weight
 
 
 class DropInConv(SheafLayer):

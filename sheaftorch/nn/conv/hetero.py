@@ -11,16 +11,16 @@ from torch_geometric.nn.dense import Linear
 from torch_geometric.nn.module_dict import ModuleDict
 from torch_geometric.nn.parameter_dict import ParameterDict
 
-from sheaftorch.core import Laplacian, Sheaf
-from sheaftorch.kernels.tracing import index_work
-from sheaftorch.linalg.blocks import Blocks
-from sheaftorch.nn.catalog import resolve_family
-from sheaftorch.nn.checks import check_count, check_features, check_width
-from sheaftorch.nn.conv.base import reset_children
-from sheaftorch.nn.conv.hetero_topology import EdgeType, HeteroTopology, reverse_of
-from sheaftorch.nn.conv.relations import Relation
-from sheaftorch.nn.families import MapFamily
-from sheaftorch.nn.precision import no_autocast, widen
+from ...core import Laplacian, Sheaf
+from ...kernels.tracing import index_work
+from ...linalg.blocks import Blocks
+from ..catalog import resolve_family
+from ..checks import check_count, check_features, check_width
+from ..families import MapFamily
+from ..precision import no_autocast, widen
+from .base import reset_children
+from .hetero_topology import EdgeType, HeteroTopology, reverse_of
+from .relations import Relation
 
 Features = Mapping[str, Tensor]
 Relations = Mapping[EdgeType, Tensor]

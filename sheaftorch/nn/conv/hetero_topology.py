@@ -7,12 +7,12 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from sheaftorch.core import Sheaf
-from sheaftorch.core.graph import SimpleGraph
-from sheaftorch.core.structure import Structure
-from sheaftorch.core.topology import read_graph
-from sheaftorch.linalg.blocks import Blocks
-from sheaftorch.linalg.layout import Layout
+from ...core import Sheaf
+from ...core.graph import SimpleGraph
+from ...core.structure import Structure
+from ...core.topology import read_graph
+from ...linalg.blocks import Blocks
+from ...linalg.layout import Layout
 
 EdgeType = tuple[str, str, str]
 

@@ -7,17 +7,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sheaftorch.core import Laplacian, Sheaf
-from sheaftorch.linalg.operator import Operator
-from sheaftorch.nn.catalog import Activation, resolve_activation
-from sheaftorch.nn.checks import check_count, check_divides, choose
-from sheaftorch.nn.conv.base import Edges, SheafLayer
-from sheaftorch.nn.dropout import Dropout
-from sheaftorch.nn.families import General
-from sheaftorch.nn.orthogonal import Orthogonal
-from sheaftorch.nn.precision import no_autocast, widen
-from sheaftorch.nn.predictors import LinearPredictor
-from sheaftorch.spectral import Polynomial
+from ...core import Laplacian, Sheaf
+from ...linalg.operator import Operator
+from ...spectral import Polynomial
+from ..catalog import Activation, resolve_activation
+from ..checks import check_count, check_divides, choose
+from ..dropout import Dropout
+from ..families import General
+from ..orthogonal import Orthogonal
+from ..precision import no_autocast, widen
+from ..predictors import LinearPredictor
+from .base import Edges, SheafLayer
 
 # Up to this width one product with W1 (x) W2 beats two thin ones, despite its extra arithmetic.
 _KRONECKER_CHANNELS = 256

@@ -5,12 +5,12 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from sheaftorch.core.graph import SimpleGraph
-from sheaftorch.nn.checks import check_no_edge_attr
-from sheaftorch.nn.conv.base import SheafLayer, per_half_edge
-from sheaftorch.nn.families import MapFamily
-from sheaftorch.nn.precision import no_autocast, widen
-from sheaftorch.nn.predictors import BipartitePredictor
+from ...core.graph import SimpleGraph
+from ..checks import check_no_edge_attr
+from ..families import MapFamily
+from ..precision import no_autocast, widen
+from ..predictors import BipartitePredictor
+from .base import SheafLayer, per_half_edge
 
 
 class Relation(torch.nn.Module):
