@@ -8,8 +8,8 @@ cd "$(dirname "$0")/.."
 for name; do
   case $name in
     texas | wisconsin | cornell) start=webkb trials=40 ;;
-    cora | citeseer | chameleon_filtered) start=medium trials=30 ;;
-    actor) start=actor trials=20 ;;
+    cora | citeseer | chameleon_filtered) start=medium trials=60 ;;
+    actor) start=actor trials=40 ;;
     minesweeper) start=minesweeper trials=4 ;;
     *) echo "$0: no search is set up for $name" >&2; exit 2 ;;
   esac
