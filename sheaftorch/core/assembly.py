@@ -87,7 +87,7 @@ def assemble(
             return _assemble(structure, blocks, node_metric, edge_metric, "sym", shift)[0]
 
         constants = structure.graph, structure.edges.dim, structure.nodes.dim, shift
-        return fuse("normalized_laplacian", twin, maps.values, *constants), None
+        return fuse("normalized_laplacian", twin, maps.values, constants=constants), None
     return _assemble(structure, maps, node_metric, edge_metric, normalization, shift, share)
 
 

@@ -6,7 +6,7 @@ from .operators import eigh
 from .pattern import Pattern
 from .primitives import contract, product
 from .series import Recurrence, clenshaw, series
-from .small import cayley, pair_tanh
+from .small import cayley, gated_elu, pair_tanh
 
 __all__ = [
     "Contraction",
@@ -18,6 +18,7 @@ __all__ = [
     "clenshaw",
     "contract",
     "eigh",
+    "gated_elu",
     "pair_tanh",
     "product",
     "series",

@@ -62,13 +62,15 @@ def run_fused(
     return kernel(*tensors, keep=False)[0]
 
 
-def fuse(name: str, twin: Callable[..., Tensor], tensor: Tensor, *constants: Any) -> Tensor:
-    """`twin(tensor)`, computed by the backend's shortcut of that name if it has one.
+def fuse(
+    name: str, twin: Callable[..., Tensor], *tensors: Tensor, constants: Sequence[Any] = ()
+) -> Tensor:
+    """`twin(*tensors)`, computed by the backend's shortcut of that name if it has one.
 
-    The shortcut takes `constants` before the tensor.
+    The shortcut takes `constants` before the tensors.
     """
-    if can_fuse(tensor):
-        kernel = select(tensor, tensor.numel()).FUSED.get(name)
+    if can_fuse(*tensors):
+        kernel = select(tensors[-1], tensors[-1].numel()).FUSED.get(name)
         if kernel is not None:
-            return run_fused(partial(kernel, *constants), twin, tensor)
-    return twin(tensor)
+            return run_fused(partial(kernel, *constants), twin, *tensors)
+    return twin(*tensors)

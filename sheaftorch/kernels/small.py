@@ -1,4 +1,4 @@
-"""Small per-edge computations that backends may fuse. Each body here is the plain-torch twin."""
+"""Small computations of layers that backends may fuse. Each body here is the plain-torch twin."""
 
 import torch
 from torch import Tensor
@@ -24,7 +24,7 @@ def pair_tanh(terms: Tensor, half_edges: Tensor, gain: float = 1.0) -> Tensor:
 
     if gain == 0:  # the kernel's gradient divides by it
         return twin(terms)
-    return fuse("pair_tanh", twin, terms, half_edges, gain)
+    return fuse("pair_tanh", twin, terms, constants=(half_edges, gain))
 
 
 def cayley(parameters: Tensor, size: int) -> Tensor:
@@ -50,4 +50,16 @@ def cayley(parameters: Tensor, size: int) -> Tensor:
 
     if not 2 <= size <= LARGEST_FUSED_BLOCK:
         return twin(parameters)
-    return fuse("cayley", twin, parameters, size)
+    return fuse("cayley", twin, parameters, constants=(size,))
+
+
+def gated_elu(gate: Tensor, x: Tensor, y: Tensor) -> Tensor:
+    """`gate * x - elu(y)`, for `x` and `y` `[N, C]` and `gate` `[C]`."""
+
+    def twin(gate: Tensor, x: Tensor, y: Tensor) -> Tensor:
+        return gate * x - torch.nn.functional.elu(y)
+
+    alike = gate.dtype == x.dtype == y.dtype and gate.device == x.device == y.device
+    if not (alike and x.ndim == 2 and x.shape == y.shape and gate.shape == x.shape[1:]):
+        return twin(gate, x, y)
+    return fuse("gated_elu", twin, gate, x, y)

@@ -44,6 +44,25 @@ def test_tanh_is_accurate_everywhere(dtype):
     assert result.nan_to_num().abs().max() == 1
 
 
+@pytest.mark.parametrize("dtype", TOLERANCE)
+@pytest.mark.parametrize("shape", [(0, 3), (1, 1), (70, 37)])
+def test_gated_elu(dtype, shape):
+    def function(stack):
+        return kernels.gated_elu(stack[0].sum(0) / 8, stack[1], 5 * stack[2])
+
+    assert_twins(function, torch.randn(3, *shape, dtype=dtype))
+
+
+@pytest.mark.parametrize("dtype", TOLERANCE)
+def test_elu_is_accurate_everywhere(dtype):
+    special = torch.tensor([0, -1e-30, -1e30, torch.inf, -torch.inf, torch.nan], dtype=dtype)
+    y = torch.cat([torch.linspace(-45, 5, 20001, dtype=dtype), special])[:, None]
+    with st.backend("numba"):
+        result = -kernels.gated_elu(y.new_zeros(1), torch.zeros_like(y), y)
+    expected = y.where(y > 0, y.expm1())
+    assert_close(result, expected, rtol=6 * torch.finfo(dtype).eps, atol=0, equal_nan=True)
+
+
 def test_pair_tanh_reads_nothing_out_of_range():
     with st.backend("numba"), pytest.raises(ValueError, match=r"\(0, 3\) is out of range"):
         kernels.pair_tanh(torch.zeros(3, 2, 4), torch.tensor([[0], [3]]))

@@ -8,9 +8,11 @@ from .generators import cayley, pair_tanh
 from .jacobi import eigh
 from .normalized import normalized_laplacian
 from .products import outer, product
+from .residual import gated_elu
 
 FUSED: dict[str, Callable[..., Any]] = {
     "cayley": cayley,
+    "gated_elu": gated_elu,
     "normalized_laplacian": normalized_laplacian,
     "pair_tanh": pair_tanh,
 }

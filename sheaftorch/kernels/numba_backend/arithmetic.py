@@ -4,6 +4,7 @@ import operator
 from typing import Any
 
 import numpy as np
+import torch
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import overload
@@ -74,9 +75,14 @@ def _tanh_fraction(depth: int) -> tuple[np.ndarray, np.ndarray]:
     return below.coef / above.coef[0], above.coef / above.coef[0]
 
 
+def tanh_saturation(dtype: torch.dtype) -> float:
+    """The argument at which `tanh` rounds to 1."""
+    return 9.1 if dtype == torch.float32 else 19.1
+
+
 @tile_operation
 def tanh_within_range(tile: Any) -> Any:
-    """`tanh` to a few units of rounding, up to the argument at which it rounds to 1."""
+    """`tanh` to a few units of rounding, up to `tanh_saturation`."""
     numerator, denominator = _tanh_fraction(16 if tile.dtype.bitwidth == 32 else 34)
 
     def emit(e: Emitter, value: Any) -> Any:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..fusion import FusedResult
 from ..memory import allocate
-from .arithmetic import at_least, at_most, scratch, tanh_within_range, transpose
+from .arithmetic import at_least, at_most, scratch, tanh_saturation, tanh_within_range, transpose
 from .launch import launch
 from .tiles import get, load, prefetch, put, register_bytes, store, zeros
 
@@ -69,7 +69,7 @@ def pair_tanh(half_edges: Tensor, gain: float, terms: Tensor, keep: bool) -> Fus
     half_edges = half_edges.to(torch.int64).contiguous()
     (num_nodes, _, width), count = terms.shape, half_edges.shape[1]
     out, fault = allocate(terms, count, width), half_edges.new_full((1,), -1)
-    saturation = 9.1 if terms.dtype == torch.float32 else 19.1
+    saturation = tanh_saturation(terms.dtype)
     arguments = half_edges, num_nodes, width, terms, out, fault, float(gain), saturation
     launch(pair_tanhs, (_lanes(terms),), count, 16 * out.numel(), *arguments)
     if (half := int(fault)) >= 0:

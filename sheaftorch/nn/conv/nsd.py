@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ...core import Laplacian, Sheaf
+from ...kernels import gated_elu
 from ...linalg.operator import Operator
 from ...spectral import Polynomial
 from ..catalog import Activation, resolve_activation
@@ -168,10 +169,12 @@ class NSDConv(SheafLayer):
         """Map `[N, channels]` to `[N, channels]`."""
         laplacian = self.laplacian(x, edge_index, edge_attr)
         signal = self._to_signal(self._mix(self.dropout(x)))
-        with no_autocast(x):
-            update = self.act(self._filter(signal, laplacian).reshape(x.shape).to(x.dtype))
         gate = (1 + self.epsilon.tanh()).repeat_interleave(self.channels // self.stalk_dim)
-        return gate * x - update
+        with no_autocast(x):
+            update = self._filter(signal, laplacian).reshape(x.shape).to(x.dtype)
+            if type(self.act) is torch.nn.ELU and self.act.alpha == 1:
+                return gated_elu(gate, x, update)
+            return gate * x - self.act(update)
 
     def _mix(self, x: Tensor) -> Tensor:
         left, right = self.left, self.right
