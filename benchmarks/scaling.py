@@ -3,6 +3,7 @@
 import subprocess
 import sys
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import torch
 
@@ -45,7 +46,7 @@ def _training(kind: str, count: int, options: Options) -> Callable[[], object]:
 def _growth(work: str, prepare, kind: str, usual: int, options: Options) -> Row:
     small, large = options.size(usual), 10 * options.size(usual)
     calls = {f"{count:,} nodes": prepare(kind, count, options) for count in (large, small)}
-    big, little = measure(calls, options, check=None)
+    big, little = measure(calls, replace(options, seconds=20), check=None)
     note = f"{big.median / little.median:.1f}× the time"
     if little.peak_bytes:
         note += f", {big.peak_bytes / little.peak_bytes:.1f}× the memory"
