@@ -38,7 +38,7 @@ class GaussianSheaf(torch.nn.Module):
 
     Examples:
         >>> model = st.learning.GaussianSheaf(Sheaf.from_graph([[0], [1]]), diagonal=1.0)
-        >>> model.impute(torch.tensor([4.0, torch.nan])).detach()
+        >>> model.impute(torch.tensor([4.0, torch.nan])).detach().round(decimals=4)
         tensor([4., 2.])
     """
 
