@@ -33,7 +33,7 @@ class Orthogonal(MapFamily):
             below $-1/2$. Without it every determinant is $+1$.
         straight_through: No continuous path joins rotations to reflections, so the true gradient
             of that parameter is zero. This replaces it by the gradient of the sign itself, which
-            lets training find reflections but no longer matches finite differences.
+            lets training find reflections but does not match finite differences.
 
     Examples:
         >>> st.nn.Orthogonal()(torch.tensor([[1.0, 0.0], [1.0, -1.0]]), 2, 2).det()

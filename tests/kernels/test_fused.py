@@ -153,3 +153,11 @@ def test_a_wide_signal_is_filtered_in_pieces(monkeypatch):
     assert widths == [64, 64, 22]
     assert_close(*results)
     assert_close(*gradients)
+
+
+@pytest.mark.parametrize("num_nodes", [1, 40])
+def test_a_layer_trains_on_a_graph_without_edges(backend, num_nodes):
+    conv, x = st.nn.SheafConv(8, 8, stalk_dim=4), torch.randn(num_nodes, 8, requires_grad=True)
+    conv(x, torch.empty(2, 0, dtype=torch.long)).sum().backward()
+    assert_close(x.grad, conv.lin.weight.sum(0).expand_as(x))
+    assert not conv.predictor.lin.weight.grad.any()

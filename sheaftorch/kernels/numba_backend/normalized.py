@@ -97,7 +97,8 @@ def map_gradients(rows: int, size: int) -> Callable[..., None]:
                 prefetch(slot, half_edge[min(k + 2 * _AHEAD, last)], 1)
                 prefetch(maps, (soon & -2) * rows * size, lines)
                 prefetch(out, soon * rows * size, block_lines)
-                prefetch(grad, slot[soon ^ 1] * size * size, block_lines)
+                if len(slot) > 0:  # a prefetch never faults, but reading its address can
+                    prefetch(grad, slot[soon ^ 1] * size * size, block_lines)
                 prefetch(roots, col[ahead] * size * size, block_lines)
                 prefetch(grad, (k + 2 * _AHEAD) * size * size, block_lines)
                 if k == row_ptr[i]:
