@@ -1,8 +1,9 @@
 #!/usr/bin/env bash
 # Tune the sheaf network and its three controls on each named data set, or on all, and rewrite
 # their configs. Stop it at any time: the studies in runs/ let it go on where it was.
+# It needs `sheaftorch` on the path, with the `search` extra, and works in the clone's top folder.
 set -euo pipefail
-cd "$(dirname "$0")/.."
+cd "$(dirname "$0")/../.."
 [ $# -gt 0 ] || set -- texas wisconsin cornell chameleon_filtered cora citeseer actor minesweeper
 
 for name; do
@@ -15,8 +16,9 @@ for name; do
   esac
   tune() {
     echo "$name, $1"
-    sheaftorch search "search/$start.yaml" --space "search/spaces/$start.yaml" --trials $trials \
-      --data.name "$name" --study "../runs/studies/${name}_$1.log" --output "${@:2}"
+    sheaftorch search "configs/search/$start.yaml" --space "configs/search/spaces/$start.yaml" \
+      --trials $trials --data.name "$name" --study "runs/studies/${name}_$1.log" \
+      --output "configs/$2" "${@:3}"
   }
   tune sheaf "$name.yaml"
   tune identity "controls/${name}_identity.yaml" --model.family identity
