@@ -241,11 +241,8 @@ def _normalization(norm: str | torch.nn.Module | None, channels: int) -> torch.n
     # PyG's LayerNorm pools over a whole graph by default, which is seldom what a deep stack wants.
     if name == "layer":
         return torch.nn.LayerNorm(channels)
-    if name in (
-        "pair",
-        "graphsize",
-        "meansubtraction",
-    ):  # PairNorm would read a width as its scale.
+    # These take no width, and PairNorm would read one as its scale.
+    if name in ("pair", "graphsize", "meansubtraction"):
         return normalization_resolver(norm)
     return copy.deepcopy(normalization_resolver(norm, channels))
 
